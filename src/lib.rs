@@ -1,0 +1,2 @@
+//! The futex subsystem for kernels.
+#![no_std]

@@ -1,0 +1,49 @@
+//! Installing the Debian packages that a command needs.
+
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::shell::{limited, read, run};
+
+/// Installs those of `packages` that are absent, through `sudo` unless run as root.
+pub fn install(packages: &[&str]) -> Result<()> {
+    let missing: Vec<&str> = packages
+        .iter()
+        .copied()
+        .filter(|name| !installed(name))
+        .collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    eprintln!("installing {}", missing.join(" "));
+    run(apt_get()?.arg("update"))
+        .and_then(|()| {
+            run(apt_get()?
+                .args(["install", "--no-install-recommends"])
+                .args(&missing))
+        })
+        .with_context(|| format!("these Debian packages are needed: {}", missing.join(" ")))
+}
+
+fn installed(package: &str) -> bool {
+    limited(30, "dpkg-query")
+        .args(["--show", "--showformat=${db:Status-Status}", package])
+        .output()
+        .is_ok_and(|output| output.stdout == b"installed")
+}
+
+fn apt_get() -> Result<Command> {
+    let is_root = read(limited(30, "id").arg("-u"))?.trim() == "0";
+    // `sudo` goes outside the time limit, so that it can still ask for a password.
+    let mut command = Command::new(if is_root { "env" } else { "sudo" });
+    command.args([
+        "DEBIAN_FRONTEND=noninteractive",
+        "timeout",
+        "600",
+        "apt-get",
+        "-qq",
+        "-y",
+    ]);
+    Ok(command)
+}
