@@ -8,21 +8,13 @@ use crate::shell::{limited, read, run};
 
 /// Installs those of `packages` that are absent, through `sudo` unless run as root.
 pub fn install(packages: &[&str]) -> Result<()> {
-    let missing: Vec<&str> = packages
-        .iter()
-        .copied()
-        .filter(|name| !installed(name))
-        .collect();
+    let missing: Vec<&str> = packages.iter().copied().filter(|name| !installed(name)).collect();
     if missing.is_empty() {
         return Ok(());
     }
     eprintln!("installing {}", missing.join(" "));
     run(apt_get()?.arg("update"))
-        .and_then(|()| {
-            run(apt_get()?
-                .args(["install", "--no-install-recommends"])
-                .args(&missing))
-        })
+        .and_then(|()| run(apt_get()?.args(["install", "--no-install-recommends"]).args(&missing)))
         .with_context(|| format!("these Debian packages are needed: {}", missing.join(" ")))
 }
 
@@ -37,13 +29,6 @@ fn apt_get() -> Result<Command> {
     let is_root = read(limited(30, "id").arg("-u"))?.trim() == "0";
     // `sudo` goes outside the time limit, so that it can still ask for a password.
     let mut command = Command::new(if is_root { "env" } else { "sudo" });
-    command.args([
-        "DEBIAN_FRONTEND=noninteractive",
-        "timeout",
-        "600",
-        "apt-get",
-        "-qq",
-        "-y",
-    ]);
+    command.args(["DEBIAN_FRONTEND=noninteractive", "timeout", "600", "apt-get", "-qq", "-y"]);
     Ok(command)
 }

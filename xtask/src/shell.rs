@@ -30,9 +30,7 @@ pub fn limited(seconds: u32, program: impl AsRef<OsStr>) -> Command {
 
 /// Runs `command` and fails unless it succeeds.
 pub fn run(command: &mut Command) -> Result<()> {
-    let status = command
-        .status()
-        .with_context(|| format!("starting {command:?}"))?;
+    let status = command.status().with_context(|| format!("starting {command:?}"))?;
     ensure!(status.success(), "{command:?} ended with {status}");
     Ok(())
 }
@@ -40,13 +38,7 @@ pub fn run(command: &mut Command) -> Result<()> {
 /// Runs `command` and returns its standard output; fails unless it succeeds.
 pub fn read(command: &mut Command) -> Result<String> {
     command.stderr(Stdio::inherit());
-    let output = command
-        .output()
-        .with_context(|| format!("starting {command:?}"))?;
-    ensure!(
-        output.status.success(),
-        "{command:?} ended with {}",
-        output.status
-    );
+    let output = command.output().with_context(|| format!("starting {command:?}"))?;
+    ensure!(output.status.success(), "{command:?} ended with {}", output.status);
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }

@@ -1,0 +1,127 @@
+//! An edit of the graph that also wakes tasks: an unlock, a Zircon wake, or an owner's exit.
+
+use lock_api::RawMutex;
+
+use super::chain::Graph;
+use super::change::Change;
+use super::edge::{Owner, QueuedEdge, edges};
+use crate::bucket::Locked;
+use crate::key::Key;
+use crate::node::{Kind, Queued};
+use crate::sync::{Ordering, run_to_end};
+use crate::task::Task;
+use crate::waiter::lock_bucket_of;
+use crate::wakeups::Wakeups;
+
+/// Its drop updates the other tasks, unlocks, unparks, and only then lowers the caller. Lowered
+/// any sooner, the caller could be preempted while an urgent task still waits for its unpark.
+pub(crate) struct Handover<'a, T: Task, L: RawMutex> {
+    pub(crate) change: Change<'a, T, L>,
+    pub(crate) wakeups: Wakeups<'a, T, L>,
+    caller: Caller<'a, T, L>,
+}
+
+struct Caller<'a, T: Task, L: RawMutex> {
+    graph: &'a Graph<T, L>,
+    task: &'a T,
+    is_stale: bool,
+}
+
+impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
+    /// `meets_owner` is as for [`Change::locking_if`].
+    #[inline]
+    pub(crate) fn new(graph: &'a Graph<T, L>, task: &'a T, meets_owner: bool) -> Self {
+        Self {
+            change: Change::locking_if(graph, meets_owner),
+            wakeups: Wakeups::new(),
+            caller: Caller { graph, task, is_stale: false },
+        }
+    }
+
+    /// Wakes the first waiter of a futex that has no owner, and returns its task. It is not plain.
+    pub(crate) fn wake_first(&mut self, bucket: &mut Locked<'a, T, L>, key: &Key) -> Option<T> {
+        let first = QueuedEdge::of(bucket.first(key)?)?;
+        let (task, node) = (first.task.clone(), first.node().as_ptr());
+        // SAFETY: the node is in this locked bucket, and is not used again.
+        unsafe { self.wakeups.claim(bucket, Queued::new(node)) };
+        Some(task)
+    }
+
+    /// Makes `woken`, the result of [`wake_first`](Self::wake_first), the owner of the futex.
+    pub(crate) fn crown(&mut self, bucket: &Locked<'a, T, L>, key: &Key, woken: Option<T>) {
+        self.change.set_owner(bucket, key, woken.clone().map(Owner::new));
+        woken.inspect(|task| self.change.report(task, None));
+        self.change.report_all(bucket, key);
+    }
+
+    /// Passes on a futex whose owner is gone. A Zircon futex gets no new one.
+    ///
+    /// The first waiter for a PI lock becomes its *heir*. The old owner may have no mapping of the
+    /// word, so the heir is unparked to write it. Until then it stays queued, and is the owner that
+    /// the other waiters boost.
+    pub(super) fn bequeath(&mut self, bucket: &Locked<'a, T, L>, key: &Key) {
+        let heir =
+            edges(bucket, key).find(|edge| edge.node().kind.get() == Kind::Lock && !edge.is_heir());
+        if let Some(heir) = heir {
+            heir.is_heir.store(true, Ordering::Relaxed);
+            self.wakeups.nudge(heir.node());
+            self.change.set_owner(
+                bucket,
+                key,
+                Some(Owner { task: heir.task.clone(), is_heir: true }),
+            );
+        }
+        self.change.report_all(bucket, key);
+    }
+
+    /// Passes on one of the caller's futexes. Returns whether it had one.
+    fn disown_one(&mut self) -> bool {
+        let id = self.caller.task.id();
+        let Some((edge, _)) =
+            self.change.walker.as_ref().and_then(|walker| walker.donors.of(id).next())
+        else {
+            return false;
+        };
+        // SAFETY: a pledged edge is queued in a bucket of this graph's futexes, and a table that
+        // has a waiter in it is not freed.
+        let Some(bucket) = (unsafe { lock_bucket_of(&edge.node) }) else { return false };
+        let key = edge.node.key.get();
+        self.change.take_owner(&bucket, &key);
+        self.bequeath(&bucket, &key);
+        true
+    }
+}
+
+impl<T: Task, L: RawMutex> Drop for Handover<'_, T, L> {
+    fn drop(&mut self) {
+        let (task, change) = (self.caller.task, &mut self.change);
+        if let Some(walker) = &change.walker
+            && !self.wakeups.is_empty()
+            && walker.donors.highest(task.id()) < task.state().inherited()
+        {
+            change.stale.retain(|stale| stale.task.id() != task.id());
+            self.caller.is_stale = true;
+        }
+    }
+}
+
+impl<T: Task, L: RawMutex> Drop for Caller<'_, T, L> {
+    fn drop(&mut self) {
+        if self.is_stale {
+            Change::new(self.graph).mark(self.task);
+        }
+    }
+}
+
+impl<T: Task, L: RawMutex> Graph<T, L> {
+    /// Passes on every futex that `task` owns. Nobody can name it as an owner meanwhile, nor
+    /// afterwards unless it `lives_on`.
+    pub(crate) fn disown_all(&self, task: &T, lives_on: bool) {
+        run_to_end(|| {
+            let mut handover = Handover::new(self, task, true);
+            let had_one = handover.disown_one();
+            task.state().set_departed(had_one || !lives_on);
+            had_one
+        });
+    }
+}

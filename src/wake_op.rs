@@ -1,0 +1,141 @@
+//! Changing one word and waking two, as one step.
+
+use lock_api::RawMutex;
+
+use crate::bucket::Pair;
+use crate::error::Result;
+use crate::futexes::Futexes;
+use crate::mm::Access;
+use crate::node::Kind;
+use crate::task::Task;
+use crate::user::retry;
+use crate::wakeups::Wakeups;
+use crate::word::{Bitset, Word};
+
+/// How a [`WakeOp`] changes its second word. The result is cut to the word's width.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Update {
+    /// `word = operand`
+    Set(i64),
+    /// `word += operand`, wrapping.
+    Add(i64),
+    /// `word |= operand`
+    Or(i64),
+    /// `word &= !operand`
+    AndNot(i64),
+    /// `word ^= operand`
+    Xor(i64),
+}
+
+impl Update {
+    fn apply(self, old: i64) -> i64 {
+        match self {
+            Self::Set(operand) => operand,
+            Self::Add(operand) => old.wrapping_add(operand),
+            Self::Or(operand) => old | operand,
+            Self::AndNot(operand) => old & !operand,
+            Self::Xor(operand) => old ^ operand,
+        }
+    }
+}
+
+/// A test of the second word's old value, read as a signed number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Condition {
+    /// `old == operand`
+    Eq(i64),
+    /// `old != operand`
+    Ne(i64),
+    /// `old < operand`
+    Lt(i64),
+    /// `old <= operand`
+    Le(i64),
+    /// `old > operand`
+    Gt(i64),
+    /// `old >= operand`
+    Ge(i64),
+}
+
+impl Condition {
+    fn holds(self, old: i64) -> bool {
+        match self {
+            Self::Eq(operand) => old == operand,
+            Self::Ne(operand) => old != operand,
+            Self::Lt(operand) => old < operand,
+            Self::Le(operand) => old <= operand,
+            Self::Gt(operand) => old > operand,
+            Self::Ge(operand) => old >= operand,
+        }
+    }
+}
+
+/// The arguments of [`Futexes::wake_op`].
+///
+/// ```
+/// # use kfutex::{Condition, Update, UserAddr, WakeOp, Word};
+/// # let [condvar, mutex] = [0x1000, 0x2000].map(|addr| Word::private(UserAddr(addr)));
+/// // Signal a condition variable, release its mutex, and wake a locker if it was contended.
+/// let op = WakeOp::new(condvar, mutex, Update::Set(0))
+///     .wake_first(1)
+///     .wake_second_if(Condition::Gt(1), 1);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[must_use]
+pub struct WakeOp {
+    first: Word,
+    second: Word,
+    update: Update,
+    first_count: usize,
+    second_count: Option<(Condition, usize)>,
+}
+
+impl WakeOp {
+    /// Applies `update` to `second`, and so far wakes nobody.
+    pub const fn new(first: Word, second: Word, update: Update) -> Self {
+        Self { first, second, update, first_count: 0, second_count: None }
+    }
+
+    /// Wakes up to `count` waiters of the first word.
+    pub const fn wake_first(self, count: usize) -> Self {
+        Self { first_count: count, ..self }
+    }
+
+    /// Wakes up to `count` waiters of the second word, if its old value meets `condition`.
+    pub const fn wake_second_if(self, condition: Condition, count: usize) -> Self {
+        Self { second_count: Some((condition, count)), ..self }
+    }
+}
+
+impl<T: Task, L: RawMutex> Futexes<T, L> {
+    /// Changes a word atomically, wakes the waiters of one or two words, and returns how many in
+    /// all. No wait on either word can come between the change and the wakes.
+    ///
+    /// # Errors
+    ///
+    /// As [`wake`](Self::wake), after the change; [`Error::Fault`](crate::Error::Fault) if the
+    /// second word is not writable.
+    #[inline(never)]
+    pub fn wake_op(&self, task: &T, op: WakeOp) -> Result<usize> {
+        retry(task, || {
+            let first = self.locate(task, op.first, Access::Read)?;
+            let second = self.locate(task, op.second, Access::Write)?;
+            let mut wakeups = (Wakeups::new(), Wakeups::new());
+            let mut pair = Pair::lock(first.bucket, second.bucket);
+
+            let found = second.word.load(task.mm())?;
+            let old = op.second.size.signed(found);
+            second.word.replace(task.mm(), found, op.update.apply(old).cast_unsigned())?;
+
+            let (plain, any) = (Kind::Plain, Bitset::ANY);
+            let mut woken = wakeups.0.wake(&mut pair, &first.key, plain, any, op.first_count)?;
+            if let Some((condition, count)) = op.second_count
+                && condition.holds(old)
+            {
+                woken += wakeups.1.wake(pair.target(), &second.key, plain, any, count)?;
+            }
+            Ok(woken)
+        })
+    }
+}
