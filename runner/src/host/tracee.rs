@@ -1,0 +1,342 @@
+//! One traced thread: what it reports, and what can be done to it.
+//!
+//! `SIGKILL` can take a thread out of any stop, so every request here may fail with `ESRCH`.
+//! Its death is then reported later, and callers need only give up what they were doing.
+
+use std::fmt;
+use std::io::{IoSlice, IoSliceMut};
+use std::mem::{self, offset_of};
+use std::str::FromStr;
+
+use nix::errno::Errno;
+use nix::libc::{self, c_int, c_uint, user_regs_struct};
+use nix::sys::ptrace;
+use nix::sys::uio::{RemoteIoVec, process_vm_readv, process_vm_writev};
+use nix::unistd::Pid;
+
+use super::abi::{Abi, Call, SYSCALL_LENGTH, Sys};
+
+/// Linux's internal results that ask for a call to be made again. They never reach a program.
+pub mod restart {
+    /// Again, unless a handler without `SA_RESTART` runs.
+    pub const SYS: i64 = -512;
+    /// Again, always.
+    pub const NOINTR: i64 = -513;
+    /// Again, unless a handler runs.
+    pub const NOHAND: i64 = -514;
+}
+
+/// A thread, by its id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Tracee(pub libc::pid_t);
+
+/// What a thread reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The filter trapped a call.
+    Trapped,
+    /// A call begins or ends, after [`Tracee::resume_to_syscall`].
+    Syscall,
+    /// It has created a thread or a process.
+    Cloned,
+    /// It has replaced its program.
+    Execed,
+    /// It is about to die, and still has its memory and files.
+    Exiting,
+    /// It is new, was interrupted, or was continued.
+    Halted,
+    /// Its process is stopped by a signal.
+    GroupStop,
+    /// This signal is about to be delivered.
+    Signal(c_int),
+    /// It is dead, with this status as a shell gives it.
+    Dead(u8),
+}
+
+/// The next event of any thread, without waiting; `ECHILD` when no thread is left.
+///
+/// A death is reported again and again until [`Tracee::reap`], and its parent learns of it then.
+pub fn next_event() -> nix::Result<Option<(Tracee, Event)>> {
+    let peeked = wait(libc::P_ALL, 0, PEEK | libc::WNOHANG)?;
+    match peeked {
+        None | Some((_, Event::Dead(_))) => Ok(peeked),
+        // The stop may have given way to another since the peek.
+        Some((tracee, _)) => {
+            tracee.take_stop()?.map_or_else(next_event, |event| Ok(Some((tracee, event))))
+        }
+    }
+}
+
+const PEEK: c_int = libc::WEXITED | libc::WSTOPPED | libc::WNOWAIT;
+
+// nix's `waitid` cannot report real-time signals.
+fn wait(kind: libc::idtype_t, id: c_int, flags: c_int) -> nix::Result<Option<(Tracee, Event)>> {
+    // SAFETY: `siginfo_t` is plain data, `waitid` writes only to it, and the two fields that are
+    // read are those of a child's report, or zero.
+    let (pid, code, status) = unsafe {
+        let mut info: libc::siginfo_t = mem::zeroed();
+        let flags = flags | libc::__WALL;
+        Errno::result(libc::waitid(kind, id as libc::id_t, &mut info, flags))?;
+        (info.si_pid(), info.si_code, info.si_status())
+    };
+    let event = match (code, status >> 8, status & 0xff) {
+        (libc::CLD_EXITED, _, status) => Event::Dead(status as u8),
+        (libc::CLD_KILLED | libc::CLD_DUMPED, _, signal) => Event::Dead(128 + signal as u8),
+        (_, 0, signal) if signal == libc::SIGTRAP | 0x80 => Event::Syscall,
+        (_, 0, signal) => Event::Signal(signal),
+        (_, libc::PTRACE_EVENT_SECCOMP, _) => Event::Trapped,
+        (_, libc::PTRACE_EVENT_EXEC, _) => Event::Execed,
+        (_, libc::PTRACE_EVENT_EXIT, _) => Event::Exiting,
+        (_, libc::PTRACE_EVENT_STOP, libc::SIGTRAP) => Event::Halted,
+        (_, libc::PTRACE_EVENT_STOP, _) => Event::GroupStop,
+        _ => Event::Cloned,
+    };
+    Ok((pid != 0).then_some((Tracee(pid), event)))
+}
+
+impl Tracee {
+    pub fn pid(self) -> Pid {
+        Pid::from_raw(self.0)
+    }
+
+    /// Waits for this thread's next stop. If it is dying instead, fails with `ESRCH` and leaves
+    /// that for [`next_event`].
+    ///
+    /// Not for a leader that has other threads: its death is reported only after theirs.
+    pub fn next_stop(self) -> nix::Result<Event> {
+        match wait(libc::P_PID, self.0, PEEK)? {
+            None | Some((_, Event::Exiting | Event::Dead(_))) => Err(Errno::ESRCH),
+            Some((_, peeked)) => match self.take_stop()? {
+                Some(event) if event == peeked => Ok(event),
+                Some(_) => self.resume(0).and(Err(Errno::ESRCH)),
+                None => Err(Errno::ESRCH),
+            },
+        }
+    }
+
+    fn take_stop(self) -> nix::Result<Option<Event>> {
+        match wait(libc::P_PID, self.0, libc::WSTOPPED | libc::WNOHANG) {
+            Err(Errno::ECHILD) => Ok(None),
+            taken => Ok(taken?.map(|(_, event)| event)),
+        }
+    }
+
+    /// Lets a dead thread go.
+    pub fn reap(self) {
+        let _ = wait(libc::P_PID, self.0, libc::WEXITED | libc::WNOHANG);
+    }
+
+    /// Kills the thread's process.
+    pub fn kill(self) {
+        let _ = nix::sys::signal::kill(self.pid(), nix::sys::signal::SIGKILL);
+    }
+
+    /// Kills a process of one thread, and returns when it is gone.
+    pub fn destroy(self) {
+        self.kill();
+        loop {
+            let _ = self.resume(0);
+            let flags = libc::WEXITED | libc::WSTOPPED;
+            if let Err(_) | Ok(Some((_, Event::Dead(_)))) = wait(libc::P_PID, self.0, flags) {
+                return;
+            }
+        }
+    }
+
+    /// Lets the thread run, delivering `signal` unless it is 0.
+    pub fn resume(self, signal: c_int) -> nix::Result<()> {
+        self.request(libc::PTRACE_CONT, signal)
+    }
+
+    /// The same, until a call next begins or ends.
+    pub fn resume_to_syscall(self, signal: c_int) -> nix::Result<()> {
+        self.request(libc::PTRACE_SYSCALL, signal)
+    }
+
+    /// Leaves the thread in its group stop, until `SIGCONT`.
+    pub fn listen(self) -> nix::Result<()> {
+        self.request(libc::PTRACE_LISTEN, 0)
+    }
+
+    /// Makes the thread leave any sleep and look at its signals before it runs again.
+    pub fn interrupt(self) -> nix::Result<()> {
+        ptrace::interrupt(self.pid())
+    }
+
+    fn request(self, request: c_uint, signal: c_int) -> nix::Result<()> {
+        // SAFETY: these requests take no pointer.
+        Errno::result(unsafe { libc::ptrace(request as _, self.0, 0usize, signal as usize) })
+            .map(drop)
+    }
+
+    /// The new thread at [`Event::Cloned`]; this thread's former id at [`Event::Execed`].
+    pub fn other_thread(self) -> nix::Result<Self> {
+        ptrace::getevent(self.pid()).map(|id| Self(id as libc::pid_t))
+    }
+
+    pub fn registers(self) -> nix::Result<user_regs_struct> {
+        ptrace::getregs(self.pid())
+    }
+
+    pub fn set_registers(self, regs: user_regs_struct) -> nix::Result<()> {
+        ptrace::setregs(self.pid(), regs)
+    }
+
+    /// The convention of the call that the thread is in, and whether that call is ending.
+    fn syscall_state(self) -> nix::Result<(Abi, bool)> {
+        let info = ptrace::syscall_info(self.pid())?;
+        let is_i386 = info.arch == Abi::I386.audit_arch();
+        let abi = if is_i386 { Abi::I386 } else { Abi::X86_64 };
+        Ok((abi, info.op == libc::PTRACE_SYSCALL_INFO_EXIT))
+    }
+
+    /// The call that the thread is in. A new thread is still in its creator's `clone`.
+    pub fn call(self) -> nix::Result<Option<Call>> {
+        Ok(Call::decode(self.syscall_state()?.0, self.registers()?))
+    }
+
+    /// Sets which call the thread is in, and its result so far.
+    pub fn set_call(self, number: u64, result: i64) -> nix::Result<()> {
+        let set = |offset: usize, value: i64| ptrace::write_user(self.pid(), offset as _, value);
+        set(offset_of!(user_regs_struct, orig_rax), number as i64)?;
+        set(offset_of!(user_regs_struct, rax), result)
+    }
+
+    /// Ends a trapped call with `result`, unseen by the host.
+    pub fn answer(self, result: i64) -> nix::Result<()> {
+        self.set_call(u64::MAX, result)?;
+        self.resume(0)
+    }
+
+    /// Fills `bytes` from the thread's memory, honouring page permissions.
+    pub fn read(self, address: u64, bytes: &mut [u8]) -> nix::Result<()> {
+        let remote = remote(address, bytes.len());
+        let done = process_vm_readv(self.pid(), &mut [IoSliceMut::new(bytes)], &remote)?;
+        (done == bytes.len()).then_some(()).ok_or(Errno::EFAULT)
+    }
+
+    /// Writes `bytes` to the thread's memory, honouring page permissions.
+    pub fn write(self, address: u64, bytes: &[u8]) -> nix::Result<()> {
+        let remote = remote(address, bytes.len());
+        let done = process_vm_writev(self.pid(), &[IoSlice::new(bytes)], &remote)?;
+        (done == bytes.len()).then_some(()).ok_or(Errno::EFAULT)
+    }
+
+    /// The thread's process and that process's parent, if the runner still traces it.
+    pub fn family(self) -> Option<(Self, Self)> {
+        let [tracer, process, parent] = self.status(["TracerPid:", "Tgid:", "PPid:"]);
+        (Pid::from_raw(tracer?) == Pid::this()).then_some((Self(process?), Self(parent?)))
+    }
+
+    /// The thread's real user id.
+    pub fn user(self) -> Option<u32> {
+        self.status(["Uid:"])[0]
+    }
+
+    /// Whether the thread is on a processor or waits for one.
+    pub fn is_running(self) -> bool {
+        self.status(["State:"]) == [Some('R')]
+    }
+
+    /// The first word of each of these lines of `/proc/TID/status`.
+    fn status<T: FromStr, const N: usize>(self, names: [&str; N]) -> [Option<T>; N] {
+        let status = std::fs::read(format!("/proc/{self}/status")).unwrap_or_default();
+        let status = String::from_utf8_lossy(&status);
+        names.map(|name| {
+            let rest = status.lines().find_map(|line| line.strip_prefix(name))?;
+            rest.split_whitespace().next()?.parse().ok()
+        })
+    }
+
+    /// Has `work` make system calls in this thread, which is stopped in a call and is no leader
+    /// of other threads. The thread is left stopped, with its registers as they were; a call
+    /// that had not begun has been skipped.
+    pub fn borrow<T>(self, work: impl FnOnce(&mut Borrowed) -> nix::Result<T>) -> nix::Result<T> {
+        let mut borrowed = Borrowed {
+            tracee: self,
+            abi: self.syscall_state()?.0,
+            saved: self.registers()?,
+            overrode_stop: false,
+        };
+        let (mut mask, mut all) = (0, u64::MAX);
+        self.signal_mask(libc::PTRACE_GETSIGMASK, &mut mask)?;
+        self.signal_mask(libc::PTRACE_SETSIGMASK, &mut all)?;
+        let result = work(&mut borrowed);
+        self.signal_mask(libc::PTRACE_SETSIGMASK, &mut mask)?;
+        self.set_registers(borrowed.saved)?;
+        if borrowed.overrode_stop {
+            self.interrupt()?;
+        }
+        result
+    }
+
+    /// Makes a borrowed thread start its trapped call afresh.
+    pub fn repeat_call(self) -> nix::Result<()> {
+        let mut regs = self.registers()?;
+        regs.rax = mem::replace(&mut regs.orig_rax, u64::MAX);
+        regs.rip -= SYSCALL_LENGTH;
+        self.set_registers(regs)?;
+        self.resume(0)
+    }
+
+    fn signal_mask(self, request: c_uint, mask: &mut u64) -> nix::Result<()> {
+        // SAFETY: the request reads or writes the eight bytes of `mask`.
+        let result = unsafe { libc::ptrace(request as _, self.0, size_of::<u64>(), mask) };
+        Errno::result(result).map(drop)
+    }
+}
+
+impl fmt::Display for Tracee {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+fn remote(address: u64, len: usize) -> [RemoteIoVec; 1] {
+    let base = address as usize;
+    [RemoteIoVec { base, len }]
+}
+
+/// A thread that makes calls for the runner, with its signals blocked.
+pub struct Borrowed {
+    tracee: Tracee,
+    abi: Abi,
+    saved: user_regs_struct,
+    /// `SIGSTOP` cannot be blocked: the thread runs on, and joins the stop afterwards.
+    overrode_stop: bool,
+}
+
+impl Borrowed {
+    /// Makes a call through the instruction that made the thread's own.
+    pub fn syscall(&mut self, sys: Sys, args: &[u64]) -> nix::Result<u64> {
+        let mut regs = self.saved;
+        regs.rip -= SYSCALL_LENGTH;
+        regs.rax = self.abi.number(sys);
+        regs.orig_rax = u64::MAX;
+        let values = args.iter().copied().chain([0; 6]);
+        for (register, value) in self.abi.argument_registers(&mut regs).into_iter().zip(values) {
+            *register = value;
+        }
+        self.tracee.set_registers(regs)?;
+
+        let mut signal = 0;
+        loop {
+            self.tracee.resume_to_syscall(mem::take(&mut signal))?;
+            match self.tracee.next_stop()? {
+                Event::Syscall if self.tracee.syscall_state()?.1 => {
+                    let ended = self.tracee.registers()?;
+                    match ended.rax as i64 {
+                        // The end of the thread's own call, which was skipped.
+                        _ if ended.rip == regs.rip => {}
+                        restart::SYS | restart::NOINTR => {}
+                        error @ -4095..0 => return Err(Errno::from_raw(-error as i32)),
+                        _ => return Ok(ended.rax),
+                    }
+                }
+                Event::Signal(delivered) => signal = delivered,
+                Event::GroupStop => self.overrode_stop = true,
+                _ => {}
+            }
+        }
+    }
+}
