@@ -1,5 +1,6 @@
 //! Development commands: `cargo xtask --help` lists them.
 
+mod conformance;
 mod debian;
 mod selftests;
 mod shell;
@@ -12,8 +13,14 @@ use clap::Parser;
 /// Development commands for kfutex.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
-enum Command {}
+enum Command {
+    /// Run Linux's selftests and real programs under kfutex-run
+    Conformance(conformance::Args),
+}
 
 fn main() -> Result<ExitCode> {
-    match Command::parse() {}
+    match Command::parse() {
+        Command::Conformance(args) => conformance::run(&args)?,
+    }
+    Ok(ExitCode::SUCCESS)
 }
