@@ -1,7 +1,9 @@
 //! Development commands: `cargo xtask --help` lists them.
 
 mod conformance;
+mod cross;
 mod debian;
+mod kernel;
 mod selftests;
 mod shell;
 
@@ -16,11 +18,17 @@ use clap::Parser;
 enum Command {
     /// Run Linux's selftests and real programs under kfutex-run
     Conformance(conformance::Args),
+    /// Build the library for four bare-metal targets, and lint the reference kernel
+    Cross,
+    /// Boot the reference kernel under QEMU, and run a program or the kernel's suite
+    Kernel(kernel::Options),
 }
 
 fn main() -> Result<ExitCode> {
     match Command::parse() {
         Command::Conformance(args) => conformance::run(&args)?,
+        Command::Cross => cross::check()?,
+        Command::Kernel(options) => return kernel::main(&options),
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -1,0 +1,206 @@
+//! The whole embedding of kfutex: its two traits, and the calls that the kernel makes into it.
+
+use alloc::boxed::Box;
+use alloc::sync::Arc;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::time::Duration;
+
+use kfutex::linux::{self, Call, Syscall};
+use kfutex::{Access, Backing, Builder, Clock, Deadline, Fault, Futexes, Inheritance, Nanos};
+use kfutex::{NodeId, ObjectId, Priority, Size, SpaceId, TaskId, TaskState, UserAddr};
+use linux_raw_sys::errno::ENOSYS;
+use linux_raw_sys::general as numbers;
+use spin::Once;
+
+use crate::lock::{self, RawSpinLock};
+use crate::machine::machine;
+use crate::mm::{self, AddressSpace, heap, user};
+use crate::syscall::{Failure, Outcome, Restart};
+use crate::task::Task;
+use crate::{Errno, sched, signal, time};
+
+static FUTEXES: Once<Futexes<Handle, RawSpinLock>> = Once::new();
+
+/// Makes one table for each NUMA node, in that node's memory.
+pub fn init() {
+    let seed = bytemuck::pod_read_unaligned(&machine().seed[..8]);
+    let builder = Builder::new(seed).nodes(machine().nodes as u16).all_sizes(true);
+    let futexes = builder.build_in(|node, _| heap::take_local(node.0.into()));
+    FUTEXES.call_once(|| futexes.expect("memory for the futex tables"));
+}
+
+/// Has [`exit`] clear the word at `address`, as `CLONE_CHILD_CLEARTID` asks.
+pub fn set_clear_child_tid(task: &Task, address: usize) {
+    task.futex.set_clear_child_tid(UserAddr(address));
+}
+
+/// Releases the robust and PI locks of the calling task, and wakes its joiner.
+pub fn exit(task: &Arc<Task>) {
+    FUTEXES.wait().exit(&Handle(task.clone()));
+}
+
+/// Passes a new base priority to the library, which works out the effective ones.
+pub fn priority_changed(task: &Arc<Task>) {
+    FUTEXES.wait().priority_changed(&Handle(task.clone()));
+}
+
+/// Serves system call `number` if it is one of the library's.
+pub fn syscall(task: &Arc<Task>, number: u32, arguments: [usize; 6]) -> Outcome {
+    let syscall = match number {
+        numbers::__NR_futex => Syscall::Futex,
+        numbers::__NR_futex_waitv => Syscall::FutexWaitv,
+        numbers::__NR_futex_wait => Syscall::FutexWait,
+        numbers::__NR_futex_wake => Syscall::FutexWake,
+        numbers::__NR_futex_requeue => Syscall::FutexRequeue,
+        numbers::__NR_set_robust_list => Syscall::SetRobustList,
+        numbers::__NR_get_robust_list => Syscall::GetRobustList,
+        numbers::__NR_set_tid_address => Syscall::SetTidAddress,
+        // These two are for the suite, and no part of the embedding.
+        1000 => return Ok(EVICT_AFTER_READ.swap(arguments[0], Relaxed)),
+        1001 => return Ok(FAULTS_UNDER_LOCK.load(Relaxed)),
+        _ => return Err(Errno(ENOSYS).into()),
+    };
+    make(task, Call::new(syscall, arguments))
+}
+
+fn make(task: &Arc<Task>, call: Call) -> Outcome {
+    match linux::syscall(FUTEXES.wait(), &Handle(task.clone()), call) {
+        linux::Outcome::Interrupted(rule) => Err(Failure::Interrupted(match rule {
+            linux::Restart::Always => Restart::Always,
+            linux::Restart::IfUnhandled(deadline) => {
+                Restart::Resume(Box::new(move |task| make(task, call.resume(deadline))))
+            }
+            _ => Restart::IfHandlerAllows,
+        })),
+        finished => Ok(finished.raw() as usize),
+    }
+}
+
+/// A task, as the library holds it.
+#[derive(Clone)]
+pub struct Handle(pub Arc<Task>);
+
+impl kfutex::Task for Handle {
+    type Mm = AddressSpace;
+    const INHERITANCE: Inheritance = Inheritance::Priorities;
+
+    fn mm(&self) -> &AddressSpace {
+        &self.0.space
+    }
+
+    fn id(&self) -> TaskId {
+        TaskId(self.0.tid.into())
+    }
+
+    fn state(&self) -> &TaskState {
+        &self.0.futex
+    }
+
+    fn now(&self, clock: Clock) -> Nanos {
+        Nanos(kernel_clock(clock).now().as_nanos() as u64)
+    }
+
+    // The scheduler remembers an early unpark, so there is no need for `prepare_park`.
+    fn park(&self, deadline: Option<Deadline>) {
+        sched::park(deadline.map(|deadline| {
+            time::Deadline(kernel_clock(deadline.clock()), Duration::from_nanos(deadline.time().0))
+        }));
+    }
+
+    fn unpark(&self) {
+        sched::unpark(&self.0);
+    }
+
+    fn signal_pending(&self) -> bool {
+        signal::is_pending(&self.0)
+    }
+
+    fn priority(&self) -> Priority {
+        Priority(self.0.base_priority.load(Relaxed))
+    }
+
+    fn node(&self) -> NodeId {
+        NodeId(machine().current_node() as u16)
+    }
+
+    fn find(&self, id: TaskId) -> Option<Self> {
+        sched::find(id.0.try_into().ok()?).map(Self)
+    }
+
+    fn set_effective_priority(&self, priority: Priority) {
+        self.0.effective_priority.store(priority.0, Relaxed);
+        sched::reconsider(&self.0);
+    }
+}
+
+// The library touches the memory of the calling task only, which is what the MMU is showing.
+impl kfutex::Mm for AddressSpace {
+    fn id(&self) -> SpaceId {
+        SpaceId(self.id)
+    }
+
+    fn is_user(&self, addr: UserAddr) -> bool {
+        mm::user_range(addr.0, 1).is_some()
+    }
+
+    fn try_load(&self, addr: UserAddr, size: Size) -> Result<u64, Fault> {
+        let value = user::try_load(addr.0, size.bytes()).ok_or_else(count_fault)?;
+        evict_if_asked(self, addr);
+        Ok(value)
+    }
+
+    fn try_compare_exchange(
+        &self,
+        addr: UserAddr,
+        size: Size,
+        current: u64,
+        new: u64,
+    ) -> Result<u64, Fault> {
+        user::try_compare_exchange(addr.0, size.bytes(), current, new).ok_or_else(count_fault)
+    }
+
+    fn fault_in(&self, addr: UserAddr, access: Access) -> Result<(), Fault> {
+        self.fault(addr.0, kernel_access(access)).map_err(|_| Fault)
+    }
+
+    fn backing(&self, addr: UserAddr, access: Access) -> Result<Backing, Fault> {
+        Ok(match self.object_at(addr.0, kernel_access(access)).map_err(|_| Fault)? {
+            Some((id, offset)) => Backing::Object { id: ObjectId(id), offset: offset as u64 },
+            None => Backing::Anonymous,
+        })
+    }
+}
+
+fn kernel_clock(clock: Clock) -> time::Clock {
+    match clock {
+        Clock::Realtime => time::Clock::Realtime,
+        _ => time::Clock::Monotonic,
+    }
+}
+
+fn kernel_access(access: Access) -> mm::Access {
+    match access {
+        Access::Read => mm::Access::Read,
+        Access::Write => mm::Access::Write,
+    }
+}
+
+// The rest is for suite/paging.c. A wait reads its word once before it locks the bucket, so the
+// page is absent under the lock only if it goes in between. A program can ask for just that.
+
+/// An address whose page is evicted after the library's next read of it, or `usize::MAX`.
+static EVICT_AFTER_READ: AtomicUsize = AtomicUsize::new(usize::MAX);
+/// How often the library has met an absent page while it held a lock.
+static FAULTS_UNDER_LOCK: AtomicUsize = AtomicUsize::new(0);
+
+fn evict_if_asked(space: &AddressSpace, addr: UserAddr) {
+    if EVICT_AFTER_READ.load(Relaxed) == addr.0 && !lock::any_held() {
+        EVICT_AFTER_READ.store(usize::MAX, Relaxed);
+        space.evict(addr.0);
+    }
+}
+
+fn count_fault() -> Fault {
+    FAULTS_UNDER_LOCK.fetch_add(lock::any_held().into(), Relaxed);
+    Fault
+}
