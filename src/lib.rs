@@ -83,6 +83,8 @@ pub mod zircon;
 // Aids.
 #[cfg(feature = "std")]
 pub mod hosted;
+#[cfg(feature = "testkit")]
+pub mod testkit;
 
 pub use lock_api;
 

@@ -1,0 +1,150 @@
+//! The harness of a flawed kernel, and its flawed locks.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
+
+use kfutex::hosted::{Space, Thread};
+use kfutex::lock_api::{GuardSend, RawMutex};
+use kfutex::testkit::{Harness, Memory};
+use kfutex::{Nanos, Priority, SpinLock, Task, UserAddr};
+
+use crate::flaw::Flaw;
+use crate::flawed_mm::{FlawedMm, Kernel};
+use crate::flawed_task::{Flawed, Registry};
+use crate::hosted::{Hosted, start};
+
+pub struct Rig<L> {
+    hosted: Hosted,
+    kernel: Arc<Kernel>,
+    tasks: Registry,
+    patience: Duration,
+    lock: PhantomData<L>,
+}
+
+impl<L> Rig<L> {
+    pub fn new(flaw: Flaw, patience: Duration) -> Self {
+        let (hosted, kernel) = (Hosted::new(), Arc::new(Kernel::new(flaw)));
+        Self { hosted, kernel, tasks: Registry::default(), patience, lock: PhantomData }
+    }
+
+    fn start(&self, space: &Space, body: impl FnOnce(&Flawed) + Send + 'static) {
+        let (kernel, tasks) = (Arc::clone(&self.kernel), Arc::clone(&self.tasks));
+        let (own, origin) = (space.clone(), self.hosted.space().clone());
+        start(space, move |thread: &Thread| {
+            let mm = FlawedMm { kernel, space: own, origin, task: thread.id() };
+            body(&Flawed::new(thread.clone(), mm, &tasks));
+        });
+    }
+}
+
+impl<L: RawMutex + Send + Sync + 'static> Harness for Rig<L> {
+    type Task = Flawed;
+    type Lock = L;
+
+    fn spawn(&self, body: impl FnOnce(&Flawed) + Send + 'static) {
+        self.start(self.hosted.space(), body);
+    }
+
+    fn sleep(&self, duration: Duration) {
+        self.hosted.sleep(duration);
+    }
+
+    fn map(&self, memory: Memory, bytes: usize) -> Option<UserAddr> {
+        if memory != Memory::PrivateFile {
+            return self.hosted.map(memory, bytes);
+        }
+        let addr = self.hosted.map(Memory::Private, bytes)?;
+        self.kernel.clean.lock().unwrap().insert(addr);
+        Some(addr)
+    }
+
+    fn alias(&self, addr: UserAddr, bytes: usize) -> Option<UserAddr> {
+        self.hosted.alias(addr, bytes)
+    }
+
+    fn unmap(&self, addr: UserAddr, bytes: usize) -> bool {
+        self.hosted.unmap(addr, bytes)
+    }
+
+    fn evict(&self, addr: UserAddr) -> bool {
+        self.hosted.evict(addr)
+    }
+
+    fn fork(&self, body: impl FnOnce(&Flawed) + Send + 'static) -> bool {
+        self.kernel.forks.fetch_add(1, SeqCst);
+        self.start(&self.hosted.space().fork(), body);
+        true
+    }
+
+    fn increment(&self, addr: UserAddr) -> bool {
+        self.hosted.increment(addr)
+    }
+
+    fn kernel_address(&self) -> Option<UserAddr> {
+        self.hosted.kernel_address()
+    }
+
+    fn signal(&self, task: &Flawed) -> bool {
+        task.signal();
+        true
+    }
+
+    fn set_realtime(&self, time: Nanos) -> bool {
+        self.hosted.set_realtime(time)
+    }
+
+    fn scheduled_priority(&self, task: &Flawed) -> Option<Priority> {
+        self.hosted.scheduled_priority(task.thread())
+    }
+
+    fn patience(&self) -> Duration {
+        self.patience
+    }
+}
+
+/// What a lock that only turns interrupts off amounts to on several CPUs.
+pub struct NoLock;
+
+// SAFETY: this breaks the contract on purpose. It is used only by the check of exclusion, whose
+// lock guards no data.
+unsafe impl RawMutex for NoLock {
+    const INIT: Self = Self;
+    type GuardMarker = GuardSend;
+
+    fn lock(&self) {}
+
+    fn try_lock(&self) -> bool {
+        true
+    }
+
+    unsafe fn unlock(&self) {}
+}
+
+/// Every value is the same lock.
+pub struct BigLock;
+
+static BIG_LOCK: AtomicU32 = AtomicU32::new(0);
+
+// SAFETY: whoever holds any `BigLock` holds `BIG_LOCK`, which only one caller can turn to 1.
+unsafe impl RawMutex for BigLock {
+    const INIT: Self = Self;
+    type GuardMarker = GuardSend;
+
+    fn lock(&self) {
+        while !self.try_lock() {
+            std::thread::sleep(Duration::from_millis(100));
+        }
+    }
+
+    fn try_lock(&self) -> bool {
+        BIG_LOCK.swap(1, SeqCst) == 0
+    }
+
+    unsafe fn unlock(&self) {
+        BIG_LOCK.store(0, SeqCst);
+    }
+}
+
+pub type SoundRig = Rig<SpinLock>;
