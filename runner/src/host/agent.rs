@@ -41,14 +41,22 @@ pub struct Agent {
 
 impl Agent {
     /// Starts an agent in the address space of `creator`, the only thread of its process.
-    pub fn start(creator: &mut Borrowed) -> nix::Result<Self> {
+    /// Gives none if the host allows none, and fails only if `creator` is killed.
+    pub fn start(creator: &mut Borrowed) -> nix::Result<Option<Self>> {
         // Through a go-between that dies at once, so that the runner adopts the agent.
-        let go_between = clone(creator)?;
-        let process = go_between.borrow(clone);
+        let (go_between, local_id) = match creator.clone_with(&CLONE) {
+            Ok(child) => child,
+            Err(Errno::ESRCH) => return Err(Errno::ESRCH),
+            Err(_) => return Ok(None),
+        };
+        let cloned = go_between.borrow(|go_between| go_between.clone_with(&CLONE));
         go_between.destroy();
-        let reaped = creator.syscall(Sys::Wait4, &[go_between.0 as u64, 0, libc::__WALL as u64]);
-        let process = process?;
-        reaped.and_then(|_| Self::prepare(process)).inspect_err(|_| process.destroy())
+        let agent = cloned
+            .and_then(|(process, _)| Self::prepare(process).inspect_err(|_| process.destroy()));
+        match creator.syscall(Sys::Wait4, &[local_id, 0, libc::__WALL as u64]) {
+            Err(Errno::ESRCH) => Err(Errno::ESRCH),
+            _ => Ok(agent.ok()),
+        }
     }
 
     fn prepare(process: Tracee) -> nix::Result<Self> {
@@ -122,13 +130,6 @@ impl Drop for Agent {
     fn drop(&mut self) {
         self.process.destroy();
     }
-}
-
-/// Creates a stopped process in the address space of `parent`.
-fn clone(parent: &mut Borrowed) -> nix::Result<Tracee> {
-    let child = Tracee(parent.syscall(Sys::Clone, &CLONE)? as libc::pid_t);
-    child.next_stop()?;
-    Ok(child)
 }
 
 fn map_page(process: Tracee, agent: &mut Borrowed) -> nix::Result<u64> {

@@ -28,9 +28,11 @@ impl Policy {
         Ok(Self { class: class as c_int, priority: priority as u8 })
     }
 
-    /// This policy, raised to at least `priority`.
+    /// This policy, raised to at least `priority`. The deadline class outranks them all.
     pub fn boosted(self, priority: u8) -> Self {
-        if priority <= self.priority {
+        if priority <= self.priority
+            || self.class & !libc::SCHED_RESET_ON_FORK == libc::SCHED_DEADLINE
+        {
             return self;
         }
         let class = match self.priority {

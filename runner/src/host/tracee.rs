@@ -104,9 +104,9 @@ impl Tracee {
     ///
     /// Not for a leader that has other threads: its death is reported only after theirs.
     pub fn next_stop(self) -> nix::Result<Event> {
-        match wait(libc::P_PID, self.0, PEEK)? {
-            None | Some((_, Event::Exiting | Event::Dead(_))) => Err(Errno::ESRCH),
-            Some((_, peeked)) => match self.take_stop()? {
+        match wait(libc::P_PID, self.0, PEEK) {
+            Err(_) | Ok(None | Some((_, Event::Exiting | Event::Dead(_)))) => Err(Errno::ESRCH),
+            Ok(Some((_, peeked))) => match self.take_stop()? {
                 Some(event) if event == peeked => Ok(event),
                 Some(_) => self.resume(0).and(Err(Errno::ESRCH)),
                 None => Err(Errno::ESRCH),
@@ -257,6 +257,7 @@ impl Tracee {
             abi: self.syscall_state()?.0,
             saved: self.registers()?,
             overrode_stop: false,
+            child: None,
         };
         let (mut mask, mut all) = (0, u64::MAX);
         self.signal_mask(libc::PTRACE_GETSIGMASK, &mut mask)?;
@@ -304,9 +305,18 @@ pub struct Borrowed {
     saved: user_regs_struct,
     /// `SIGSTOP` cannot be blocked: the thread runs on, and joins the stop afterwards.
     overrode_stop: bool,
+    child: Option<Tracee>,
 }
 
 impl Borrowed {
+    /// Calls `clone`. Returns the child at its first stop, and its id in the thread's PID namespace.
+    pub fn clone_with(&mut self, args: &[u64]) -> nix::Result<(Tracee, u64)> {
+        let local_id = self.syscall(Sys::Clone, args)?;
+        let child = self.child.take().ok_or(Errno::ESRCH)?;
+        child.next_stop()?;
+        Ok((child, local_id))
+    }
+
     /// Makes a call through the instruction that made the thread's own.
     pub fn syscall(&mut self, sys: Sys, args: &[u64]) -> nix::Result<u64> {
         let mut regs = self.saved;
@@ -335,6 +345,7 @@ impl Borrowed {
                 }
                 Event::Signal(delivered) => signal = delivered,
                 Event::GroupStop => self.overrode_stop = true,
+                Event::Cloned => self.child = Some(self.tracee.other_thread()?),
                 _ => {}
             }
         }

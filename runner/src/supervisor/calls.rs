@@ -213,9 +213,6 @@ fn map_shared(thread: &Thread, call: &Call) -> nix::Result<()> {
 
 /// Starts the agent of the thread's space, then has the thread make its trapped call again.
 fn start_agent_first(thread: &Thread) -> nix::Result<()> {
-    thread.tracee.borrow(|thread_itself| {
-        thread.space.start_agent(thread_itself);
-        Ok(())
-    })?;
+    thread.tracee.borrow(|thread_itself| thread.space.start_agent(thread_itself))?;
     thread.tracee.repeat_call()
 }

@@ -55,10 +55,11 @@ pub fn set_up(thread: &Thread, has_child_tid: bool) -> nix::Result<()> {
     if has_child_tid || needs_agent {
         thread.tracee.borrow(|thread_itself| {
             if needs_agent {
-                thread.space.start_agent(thread_itself);
+                thread.space.start_agent(thread_itself)?;
             }
             // The library clears the word, so the host must forget it.
-            thread_itself.syscall(Sys::SetTidAddress, &[0])
+            let _ = thread_itself.syscall(Sys::SetTidAddress, &[0]);
+            Ok(())
         })?;
     }
     Ok(())

@@ -61,11 +61,12 @@ impl Space {
     }
 
     /// Readies the space for more writers than `thread`.
-    pub fn start_agent(&self, thread: &mut Borrowed) {
-        *self.atomicity.lock() = match Agent::start(thread) {
-            Ok(agent) => Atomicity::Agent(Box::new(agent)),
-            Err(_) => Atomicity::Lost { warned: false },
+    pub fn start_agent(&self, thread: &mut Borrowed) -> nix::Result<()> {
+        *self.atomicity.lock() = match Agent::start(thread)? {
+            Some(agent) => Atomicity::Agent(Box::new(agent)),
+            None => Atomicity::Lost { warned: false },
         };
+        Ok(())
     }
 
     pub fn lose_agent(&self) {

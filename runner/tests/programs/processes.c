@@ -174,6 +174,21 @@ static void the_host_is_told_nothing(void) {
     CHECK(status_of(child, 0) == 0);
 }
 
+/* Under the runner: kills the runner's other child, which is this process's agent. */
+static void kill_the_agent(void) {
+    shared_page();
+    char path[64];
+    sprintf(path, "/proc/%d/task/%d/children", getppid(), getppid());
+    FILE *children = fopen(path, "r");
+    if (!children)
+        skip("this kernel does not list children");
+    pid_t self, agent;
+    CHECK(fscanf(children, "%d %d", &self, &agent) == 2 && self == getpid());
+    CHECK(strstr(stat_field(agent, 2) - strlen("(kfutex-agent"), "(kfutex-agent)"));
+    CHECK(kill(agent, SIGKILL) == 0);
+    threads_take_turns();
+}
+
 /* Prints its id, and waits on the first word of its standard input, a file. */
 static void wait_in_a_file(void) {
     word *at = map(MAP_SHARED, STDIN_FILENO, 0);
@@ -195,6 +210,7 @@ int main(int argc, char **argv) {
     SCENARIO(an_undumpable_process)
     SCENARIO(killed_while_cloning)
     SCENARIO(the_host_is_told_nothing)
+    SCENARIO(kill_the_agent)
     SCENARIO(wait_in_a_file)
     return 2;
 }

@@ -12,7 +12,9 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::harness::{Build, RUNNER, attempt, limited, passes, program, run, stderr, stdout};
+use crate::harness::{
+    Build, RUNNER, attempt, limited, passes, program, remarks, run, stderr, stdout,
+};
 
 /// Starts `command`, and returns once it has printed a process id.
 fn start(command: &mut Command) -> (Child, Pid) {
@@ -148,6 +150,16 @@ fn the_host_has_no_tid_address_and_offers_no_ring() {
     attempt(|| {
         let program = program("processes", Build::Dynamic)?;
         passes(limited(RUNNER).arg(program).arg("the_host_is_told_nothing"))
+    });
+}
+
+#[test]
+fn a_program_outlives_its_agent_with_one_warning() {
+    attempt(|| {
+        let program = program("processes", Build::Dynamic)?;
+        let warning = remarks(limited(RUNNER).arg(program).arg("kill_the_agent"))?;
+        assert_eq!(warning.matches("has no agent").count(), 1, "{warning}");
+        Ok(())
     });
 }
 

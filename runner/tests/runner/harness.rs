@@ -49,15 +49,20 @@ pub fn stderr(output: &Output) -> String {
     String::from_utf8_lossy(&output.stderr).into_owned()
 }
 
-/// Asserts that a scenario passed, unless it skipped itself.
+/// Asserts that a scenario passed in silence, unless it skipped itself.
 pub fn passes(command: &mut Command) -> Result<(), Skip> {
+    assert_eq!(remarks(command)?, "", "{command:?}");
+    Ok(())
+}
+
+/// Asserts that a scenario passed, unless it skipped itself, and returns its standard error.
+pub fn remarks(command: &mut Command) -> Result<String, Skip> {
     let output = command.output().unwrap();
     if output.status.code() == Some(SKIPPED) {
         return Err(Skip(stderr(&output)));
     }
     assert!(output.status.success(), "{command:?}: {output:?}");
-    assert_eq!(stderr(&output), "", "{command:?}");
-    Ok(())
+    Ok(stderr(&output))
 }
 
 #[derive(Clone, Copy, Debug)]

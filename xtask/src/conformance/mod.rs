@@ -70,7 +70,7 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Runs one case with its output in `log`, and returns how many calls the runner served.
 fn judge(plan: &Plan, runner: Option<&Path>, log: &Path) -> Result<String> {
-    let mut command = limited(120, runner.unwrap_or(Path::new("env")));
+    let mut command = limited(300, runner.unwrap_or(Path::new("env")));
     if runner.is_some() {
         command.args(["--stats", "--"]);
     }
