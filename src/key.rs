@@ -57,6 +57,10 @@ impl Key {
         Self { offset: number, within: 0, realm: Realm::Ticket }
     }
 
+    pub(crate) fn is_private(&self) -> bool {
+        self.realm == Realm::Private
+    }
+
     #[inline]
     pub(crate) fn is_ticket(&self) -> bool {
         self.realm == Realm::Ticket

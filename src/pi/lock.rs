@@ -27,6 +27,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     ///
     /// - [`Error::Deadlock`]: the caller is the owner, or the owners form a cycle or too long a chain.
     /// - [`Error::NoSuchTask`]: the word names a task that is gone.
+    /// - [`Error::Denied`]: the word is private, and names a task of another address space.
     /// - [`Error::Invalid`]: the word is not 32 bits, has a plain waiter in front, or has been
     ///   rewritten to name another owner; or the task is in another PI or Zircon wait.
     /// - [`Error::TimedOut`], [`Error::Interrupted`].

@@ -10,7 +10,7 @@ use crate::bucket::Locked;
 use crate::error::{Error, Result, valid};
 use crate::futexes::{Futexes, Site};
 use crate::graph::{Change, Owner, pledge_of};
-use crate::mm::Access;
+use crate::mm::{Access, Mm};
 use crate::node::Kind;
 use crate::task::{Task, TaskId};
 use crate::user::{Attempt, Setback};
@@ -101,6 +101,11 @@ impl<T: Task> Suspect<T> {
         }
         site.word.replace(mm, found, found | WAITERS)?;
         let owner = self.task.as_ref().filter(|owner| !owner.state().has_departed());
-        Ok(Bid::Lost(Some(owner.ok_or(Error::NoSuchTask)?)))
+        let owner = owner.ok_or(Error::NoSuchTask)?;
+        // A task of another address space could never unlock a private word.
+        if site.key.is_private() && owner.mm().id() != mm.id() {
+            return Err(Error::Denied.into());
+        }
+        Ok(Bid::Lost(Some(owner)))
     }
 }
