@@ -71,6 +71,8 @@ pub(super) fn requeue<T: Task, L: RawMutex>(
     valid(call.uint::<1>() == 0 && call.addr::<0>().0 != 0)?;
     let entry = entries(futexes, task, call, call.addr::<0>());
     let (from, to) = (entry(0)?, entry(1)?);
+    // Linux wants the same flags on both. Sizes can differ only where the kernel has opted in.
+    valid(Word { addr: to.word.addr, size: to.word.size, ..from.word } == to.word)?;
     let op = Requeue::new(from.word, to.word).if_holds(from.value);
     futex::requeue(futexes, task, op, call.int::<2>(), call.int::<3>())
 }
