@@ -35,6 +35,8 @@ impl Parker {
     }
 
     pub(super) fn is_parked(&self) -> bool {
-        lock(&self.sleeper).is_some() && !self.token.load(Ordering::Relaxed)
+        // Held across the load, since a sleeper that has left clears the token.
+        let sleeper = lock(&self.sleeper);
+        sleeper.is_some() && !self.token.load(Ordering::Relaxed)
     }
 }
