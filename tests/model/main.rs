@@ -1,0 +1,129 @@
+//! Random sequences of calls, run on the library and on a plain model, and compared at each step.
+//!
+//! Every wait is a future that the test polls by hand, so a sequence always runs the same way. A
+//! failure is shrunk, and printed with its seed. `KFUTEX_SEED` and `KFUTEX_CASES` choose other runs.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod calls;
+mod layout;
+mod model;
+mod request;
+mod run;
+mod script;
+
+use std::cell::RefCell;
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngAlgorithm, RngSeed, TestRunner};
+
+use crate::layout::{Setup, Tables};
+use crate::run::{Run, Seen};
+use crate::script::Step;
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|value| value.parse().expect("a number"))
+}
+
+/// Runs sequences of `step`, which between them must bring about every one of `events`.
+fn check(setup: Setup, step: impl Strategy<Value = Step>, cases: u32, events: &[&str]) {
+    let seed = setting("KFUTEX_SEED").unwrap_or(setup.tables as u64);
+    let config = Config {
+        cases: setting("KFUTEX_CASES").map_or(if cfg!(miri) { 1 } else { cases }, |n| n as u32),
+        rng_algorithm: RngAlgorithm::XorShift,
+        rng_seed: RngSeed::Fixed(seed),
+        failure_persistence: None,
+        max_shrink_iters: 20_000,
+        ..Config::default()
+    };
+    let (cases, seen) = (config.cases, RefCell::new(Seen::new()));
+    let result = TestRunner::new(config).run(&vec(step, 0..200), |steps| {
+        Run::play(setup, &steps, &mut seen.borrow_mut());
+        Ok(())
+    });
+    if let Err(failure) = result {
+        panic!("KFUTEX_SEED={seed} KFUTEX_CASES={cases}, {setup:?}: {failure}");
+    }
+    let seen = seen.into_inner();
+    println!("KFUTEX_SEED={seed}, {cases} sequences, {setup:?}: {seen:#?}");
+    for event in events {
+        assert!(cfg!(miri) || seen.contains_key(*event), "no sequence came to `{event}`");
+    }
+}
+
+fn check_plain(tables: Tables) {
+    let events = [
+        "Wait: Ok",
+        "Wait: Mismatch",
+        "Wait: TimedOut",
+        "Wait: Interrupted",
+        "Waitv: Ok",
+        "Requeue: Mismatch",
+        "a wake of more than eight",
+        "a waiter moved to another table",
+        "a waiter overtaken",
+        "a waiter skipped by a bitset",
+        "a node written back",
+    ];
+    check(Setup { tables, tasks: 20 }, script::plain(), 200, &events);
+}
+
+fn check_graph(tables: Tables) {
+    let events = [
+        "Lock: Ok",
+        "Lock: Deadlock",
+        "Lock: NoSuchTask",
+        "Lock: Invalid",
+        "Lock: TimedOut",
+        "WaitRequeue: Ok",
+        "WaitRequeue: Busy",
+        "RequeueToLock: Deadlock",
+        "NamedWait: Ok",
+        "a boost through three owners",
+        "a boost through both ABIs",
+        "a boost on a cycle",
+        "a boost of an heir",
+        "an heir that gave up",
+        "a waiter that changed place",
+    ];
+    check(Setup { tables, tasks: 8 }, script::graph(), 400, &events);
+}
+
+#[test]
+fn plain_calls_on_one_bucket() {
+    check_plain(Tables::OneBucket);
+}
+
+#[test]
+fn plain_calls_on_the_default_table() {
+    check_plain(Tables::Default);
+}
+
+#[test]
+fn plain_calls_on_tables_per_process() {
+    check_plain(Tables::PerProcess);
+}
+
+#[test]
+fn the_graph_on_one_bucket() {
+    check_graph(Tables::OneBucket);
+}
+
+#[test]
+fn the_graph_on_the_default_table() {
+    check_graph(Tables::Default);
+}
+
+#[test]
+fn the_graph_on_tables_per_process() {
+    check_graph(Tables::PerProcess);
+}
+
+#[test]
+fn plain_calls_and_the_graph_on_the_same_words() {
+    let setup = Setup { tables: Tables::OneBucket, tasks: 12 };
+    let events = ["Wake: Invalid", "Requeue: Invalid", "Unlock: Invalid"];
+    check(setup, prop_oneof![script::plain(), script::graph()], 300, &events);
+}
