@@ -17,6 +17,7 @@ static BOOT: LazyLock<Instant> = LazyLock::new(Instant::now);
 struct Memory([AtomicU32; 1024]);
 
 impl Memory {
+    /// A real kernel serves bytes too, for misaligned structures.
     fn word(&self, addr: UserAddr, size: Size) -> Result<&AtomicU32, Fault> {
         self.0.get(addr.0 / 4).filter(|_| size == Size::U32).ok_or(Fault)
     }

@@ -100,3 +100,7 @@ pub use crate::time::{Clock, Deadline, Nanos};
 pub use crate::waitv::WAITV_MAX;
 pub use crate::wake_op::{Condition, Update, WakeOp};
 pub use crate::word::{Bitset, Size, UserAddr, Watch, Width, Word};
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/porting.md")]
+struct Porting;
