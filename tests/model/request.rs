@@ -87,7 +87,9 @@ impl Request {
                 (classic(&first.0, &second.0) && first.1 > 0 && second.1 > 0, false)
             }
             Self::Requeue { from, to, expected, .. } => {
-                (classic(from, to), expected.is_some() && futex2(from) && futex2(to))
+                let flags = |at: &Place| (at.shared, at.hinted, at.follows_policy);
+                let has_flags = flags(from) == flags(to) && futex2(from) && futex2(to);
+                (classic(from, to), expected.is_some() && has_flags)
             }
             Self::Lock { .. } | Self::TryLock { .. } | Self::Unlock { .. } => (true, false),
             Self::WaitRequeue { on: (at, _), lock, .. }

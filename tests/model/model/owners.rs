@@ -48,8 +48,13 @@ impl Model {
             return Ok(None);
         };
         self.store(caller, at, word | WAITERS);
-        let is_alive = self.tasks.get(owner).is_some_and(|owner| !owner.has_exited);
-        is_alive.then_some(Some(owner)).ok_or(Error::NoSuchTask)
+        match self.tasks.get(owner).filter(|task| !task.has_exited) {
+            None => Err(Error::NoSuchTask),
+            Some(task) if !at.shared && task.process != self.tasks[caller].process => {
+                Err(Error::Denied)
+            }
+            Some(_) => Ok(Some(owner)),
+        }
     }
 
     fn refuse_deadlock(&self, task: usize, owner: usize) -> Result<(), Error> {
