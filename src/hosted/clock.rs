@@ -82,7 +82,11 @@ impl Clocks {
     ) {
         let replaced = lock(&self.state).alarms.insert(task, (deadline, waker.clone()));
         drop(replaced);
-        if self.time_to(deadline).is_some() {
+        let left = self.time_to(deadline);
+        if left == Some(Duration::ZERO) {
+            // Not left to the timer thread, so that nothing happens by itself on a frozen machine.
+            self.take_alarm(task).into_iter().for_each(Waker::wake);
+        } else if left.is_some() {
             self.timer.call_once(|| {
                 let clocks = Arc::clone(self);
                 std::thread::spawn(move || clocks.ring_alarms());
