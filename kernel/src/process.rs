@@ -66,6 +66,8 @@ impl Process {
         if !threads.is_empty() {
             return;
         }
+        // Now, so that the memory is free by the time that `reap` sees the end.
+        task.space.discard(0..usize::MAX);
         let code = task.exiting.get().copied().unwrap_or(0);
         let status = *self.status.call_once(|| u32::from(code) << 8);
         drop(threads);

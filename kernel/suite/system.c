@@ -68,14 +68,14 @@ static void a_busy_thread_is_preempted(void) {
     OK(reap(spawn(spin_until_another_thread_runs, NULL)));
 }
 
-static void touch_a_gigabyte(void *unused) {
-    (void)unused;
-    char *memory = map(1 << 30, MAP_PRIVATE);
-    for (size_t offset = 0; offset < 1 << 30; offset += PAGE) store(memory + offset);
+static void touch_new_memory(void *size) {
+    char *memory = map((size_t)size, MAP_PRIVATE);
+    for (size_t offset = 0; offset < (size_t)size; offset += PAGE) store(memory + offset);
 }
 
 static void running_out_of_memory_kills_the_program_only(void) {
-    EQUAL(reap(spawn(touch_a_gigabyte, NULL)), -SIGKILL);
+    EQUAL(reap(spawn(touch_new_memory, (void *)(1L << 30))), -SIGKILL);
+    touch_new_memory((void *)(1L << 20)); /* A child that has been reaped holds no memory. */
 }
 
 int main(void) {
