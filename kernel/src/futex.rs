@@ -17,7 +17,7 @@ use crate::machine::machine;
 use crate::mm::{self, AddressSpace, heap, user};
 use crate::syscall::{Failure, Outcome, Restart};
 use crate::task::Task;
-use crate::{Errno, sched, signal, time};
+use crate::{Errno, arch, sched, signal, time};
 
 static FUTEXES: Once<Futexes<Handle, RawSpinLock>> = Once::new();
 
@@ -120,7 +120,7 @@ impl kfutex::Task for Handle {
     }
 
     fn node(&self) -> NodeId {
-        NodeId(machine().current_node() as u16)
+        NodeId(machine().hart_nodes[arch::hart()] as u16)
     }
 
     fn find(&self, id: TaskId) -> Option<Self> {

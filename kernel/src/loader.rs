@@ -11,7 +11,7 @@ use linux_raw_sys::general::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
 use crate::arch::trap::{PC, Registers, SP};
 use crate::machine::machine;
-use crate::mm::{AddressSpace, PAGE, Placement, Sharing, user_range};
+use crate::mm::{AddressSpace, PAGE, Sharing, user_range};
 use crate::task::Task;
 use crate::{Errno, signal};
 
@@ -72,7 +72,7 @@ fn place(
     let range = user_range(address, size).filter(|range| !range.is_empty());
     let end = range.ok_or(BAD_FORMAT)?.end.next_multiple_of(PAGE);
     let start = address & !(PAGE - 1);
-    space.map(Placement::At(start), end - start, WRITABLE, Sharing::Private)?;
+    space.map(Some(start), end - start, WRITABLE, Sharing::Private)?;
     space.write_bytes(address, bytes)?;
     space.protect(start..end, protection).map(|()| end)
 }
@@ -82,7 +82,7 @@ fn build_stack(
     arguments: &[String],
     auxiliary: &[(u32, usize)],
 ) -> Result<usize, Errno> {
-    let bottom = space.map(Placement::Anywhere, STACK_SIZE, WRITABLE, Sharing::Private)?;
+    let bottom = space.map(None, STACK_SIZE, WRITABLE, Sharing::Private)?;
     space.protect(bottom..bottom + PAGE, 0)?;
     let mut top = bottom + STACK_SIZE;
     // The stack starts as zeros, so the byte skipped ends each string.

@@ -8,8 +8,8 @@ use fdt::Fdt;
 use fdt::node::FdtNode;
 use spin::Once;
 
+use crate::arch::MAX_HARTS;
 use crate::arch::page_table::RAM;
-use crate::arch::{self, MAX_HARTS};
 use crate::mm::heap;
 
 static MACHINE: Once<Machine> = Once::new();
@@ -28,17 +28,14 @@ pub struct Machine {
     /// The initial RAM disk, which is one executable.
     pub program: &'static [u8],
     pub arguments: Vec<String>,
+    /// Whether to run kfutex's test kit before the program.
+    pub testkit: bool,
 }
 
 impl Machine {
     /// The set of all harts, a bit each.
     pub fn all_harts(&self) -> usize {
         (1 << self.hart_nodes.len()) - 1
-    }
-
-    /// The node that the caller is running on.
-    pub fn current_node(&self) -> usize {
-        self.hart_nodes[arch::hart()]
     }
 }
 
@@ -93,6 +90,7 @@ pub unsafe fn discover(address: usize) {
         // SAFETY: the firmware put the program there, and it was kept out of the heap.
         program: unsafe { core::slice::from_raw_parts(start as *const u8, end - start) },
         arguments,
+        testkit: option("--testkit").is_some(),
     });
 }
 

@@ -17,6 +17,7 @@ mod sched;
 mod signal;
 mod syscall;
 mod task;
+mod testkit;
 mod time;
 
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -46,7 +47,7 @@ extern "C" fn start(device_tree: usize) -> ! {
         time::set_date(Duration::from_nanos(devices::date()));
         futex::init();
         start_program().expect("starting the first process");
-        ((0..harts).filter(|&hart| hart != arch::hart())).for_each(arch::start_hart);
+        (0..harts).filter(|&hart| hart != arch::hart()).for_each(arch::start_hart);
     }
     sched::run()
 }
@@ -56,6 +57,9 @@ fn start_program() -> Result<(), Errno> {
     let process = Process::new(pid, None);
     let task = Task::new(pid, process.clone(), AddressSpace::new()?);
     process.start_thread(task, |task| {
+        if machine().testkit {
+            testkit::run();
+        }
         loader::load(task, machine().program, &machine().arguments).unwrap_or_else(
             |Errno(errno)| {
                 log!("cannot load the program (error {errno}): is it a static riscv64 executable?");

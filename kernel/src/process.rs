@@ -83,16 +83,11 @@ impl Process {
         }
     }
 
-    /// Ends every thread. The first `status` given is the one reported.
-    pub fn exit(&self, status: u32) {
+    /// Ends every thread. `status` is a signal, or an exit code times 256. The first one stands.
+    pub fn end(&self, status: u32) {
         let threads = self.threads.lock();
         self.status.call_once(|| status);
         threads.iter().for_each(|thread| thread.interrupt());
-    }
-
-    /// Ends the process as the victim of `signal`.
-    pub fn kill(&self, signal: u32) {
-        self.exit(signal);
     }
 
     /// Sends `signal` to whichever thread takes it first.

@@ -49,7 +49,7 @@ impl Pending {
     }
 
     fn has_unblocked(&self, blocked: u64) -> bool {
-        (self.0.lock().keys()).any(|&signal| blocked & bit(signal) == 0)
+        self.0.lock().keys().any(|&signal| blocked & bit(signal) == 0)
     }
 
     fn take_unblocked(&self, blocked: u64) -> Option<(u32, Cause)> {
@@ -79,7 +79,7 @@ pub fn is_pending(task: &Task) -> bool {
 pub fn raise_fault(task: &Task, signal: u32, address: usize) {
     let [handler, ..] = action(task, signal);
     if handler == IGNORE || task.blocked.load(Relaxed) & bit(signal) != 0 {
-        task.process.kill(signal);
+        task.process.end(signal);
     } else {
         task.pending.add(signal, Cause(SI_KERNEL as i32, address));
     }
@@ -99,7 +99,7 @@ pub fn take(task: &Task) -> Option<Handler> {
         match action(task, signal) {
             [IGNORE, ..] => {}
             [DEFAULT, ..] if matches!(signal, SIGCHLD | SIGCONT | SIGURG | SIGWINCH) => {}
-            [DEFAULT, ..] => task.process.kill(signal),
+            [DEFAULT, ..] => task.process.end(signal),
             action => return Some(Handler(signal, cause, action)),
         }
     }
@@ -129,7 +129,7 @@ impl Handler {
         let written = (task.space.write(frame, &head))
             .and_then(|()| task.space.write_bytes(frame + REGISTERS, saved));
         if written.is_err() {
-            return task.process.kill(SIGSEGV);
+            return task.process.end(SIGSEGV);
         }
 
         let deferred = (flags as u32 & SA_NODEFER == 0).then(|| bit(signal));

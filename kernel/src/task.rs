@@ -108,7 +108,7 @@ pub fn run_user(task: &Arc<Task>, registers: &mut Registers) {
             Some(Trap::SystemCall) => syscall::handle(task, registers),
             Some(Trap::PageFault(address, access)) => match task.space.fault(address, access) {
                 Ok(()) => {}
-                Err(Errno(ENOMEM)) => task.process.kill(SIGKILL),
+                Err(Errno(ENOMEM)) => task.process.end(SIGKILL),
                 Err(_) => signal::raise_fault(task, SIGSEGV, address),
             },
             Some(Trap::Misaligned(address)) => signal::raise_fault(task, SIGBUS, address),

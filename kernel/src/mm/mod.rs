@@ -12,7 +12,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use linux_raw_sys::general::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
 use crate::arch::page_table::{DEVICES, RAM, USER_END};
-pub use space::{AddressSpace, Placement, Sharing};
+pub use space::{AddressSpace, Sharing};
 
 pub const PAGE: usize = 4096;
 

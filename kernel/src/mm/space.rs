@@ -25,23 +25,16 @@ fn new_id() -> u64 {
     NEXT.fetch_add(1, Relaxed)
 }
 
-#[derive(Clone, Copy)]
-pub enum Placement {
-    Anywhere,
-    /// At this address, in place of whatever is there.
-    At(usize),
-}
-
 #[derive(Clone, Copy, PartialEq)]
 pub enum Sharing {
     Private,
     Shared,
 }
 
-/// The memory behind a shared mapping. It is at `base` in every space that has it.
+/// The memory behind a shared mapping.
 struct Object {
     id: u64,
-    base: usize,
+    /// By offset.
     pages: SpinLock<Pages>,
 }
 
@@ -50,6 +43,8 @@ struct Area {
     end: usize,
     protection: u32,
     object: Option<Arc<Object>>,
+    /// The address of the object's first byte.
+    base: usize,
 }
 
 pub struct AddressSpace {
@@ -95,27 +90,32 @@ impl AddressSpace {
         self.map.lock().table.deactivate();
     }
 
-    /// Adds `length` bytes of zeros, and returns their address. Both are whole pages.
+    /// Adds `length` bytes of zeros, in place of whatever is `at` an address or else anywhere, and
+    /// returns their address. Both are whole pages.
     pub fn map(
         &self,
-        placement: Placement,
+        at: Option<usize>,
         length: usize,
         protection: u32,
         sharing: Sharing,
     ) -> Result<usize, Errno> {
         let mut map = self.map.lock();
-        let start = match placement {
-            Placement::At(start) => Some(start),
-            Placement::Anywhere => map.find_gap(length),
-        };
-        let range = start.and_then(|start| user_range(start, length));
+        let range = at.or_else(|| map.find_gap(length)).and_then(|start| user_range(start, length));
         let Range { start, end } = range.filter(|_| heap::has_room()).ok_or(Errno(ENOMEM))?;
         map.remove(start..end)?;
         let object = (sharing == Sharing::Shared)
-            .then(|| Arc::new(Object { id: new_id(), base: start, pages: SpinLock::default() }));
-        let area = Area { end, protection, object };
+            .then(|| Arc::new(Object { id: new_id(), pages: SpinLock::default() }));
+        let area = Area { end, protection, object, base: start };
         map.areas.insert(start, area);
         Ok(start)
+    }
+
+    /// Maps the first `length` bytes of the shared object at `address` again, somewhere else.
+    pub fn alias(&self, address: usize, length: usize) -> Option<usize> {
+        let mut map = self.map.lock();
+        let (area, base) = (map.area(address, Access::Read).ok()?, map.find_gap(length)?);
+        map.areas.insert(base, Area { end: base + length, base, ..area });
+        Some(base)
     }
 
     pub fn unmap(&self, range: Range<usize>) -> Result<(), Errno> {
@@ -147,8 +147,8 @@ impl AddressSpace {
 
     /// The id of the shared object at `address` and the offset in it, or `None` for private memory.
     pub fn object_at(&self, address: usize, access: Access) -> Result<Option<(u64, usize)>, Errno> {
-        let object = self.map.lock().area(address, access)?.object;
-        Ok(object.map(|object| (object.id, address - object.base)))
+        let area = self.map.lock().area(address, access)?;
+        Ok(area.object.map(|object| (object.id, address - area.base)))
     }
 
     /// Makes `access` to `address` possible, if the program is allowed it.
@@ -162,7 +162,7 @@ impl AddressSpace {
 
 impl Map {
     fn area(&self, address: usize, access: Access) -> Result<Area, Errno> {
-        let (_, area) = (self.areas.range(..=address).next_back()).ok_or(Errno(EFAULT))?;
+        let (_, area) = self.areas.range(..=address).next_back().ok_or(Errno(EFAULT))?;
         // The hardware has no write-only pages.
         let implied = (area.protection & PROT_WRITE != 0).then_some(PROT_READ);
         let protection = area.protection | implied.unwrap_or(0);
@@ -175,7 +175,7 @@ impl Map {
     fn populate(&mut self, page: usize, area: &Area, access: Access) -> Option<()> {
         let zeros = || Frame::new().map(Arc::new);
         let frame = get_or_make(&mut self.pages, page, || match &area.object {
-            Some(object) => get_or_make(&mut object.pages.lock(), page, zeros).cloned(),
+            Some(object) => get_or_make(&mut object.pages.lock(), page - area.base, zeros).cloned(),
             None => zeros(),
         })?;
         let mut protection = area.protection;

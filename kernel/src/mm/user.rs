@@ -83,10 +83,7 @@ impl AddressSpace {
 
     /// Writes to `address` unless it is null.
     pub fn write_optional<T: Pod>(&self, address: usize, value: &T) -> Result<(), Errno> {
-        match address {
-            0 => Ok(()),
-            _ => self.write(address, value),
-        }
+        if address == 0 { Ok(()) } else { self.write(address, value) }
     }
 
     pub fn read_bytes(&self, address: usize, bytes: &mut [u8]) -> Result<(), Errno> {

@@ -10,7 +10,7 @@ use linux_raw_sys::general::{
 
 use super::{Outcome, fail};
 use crate::Errno;
-use crate::mm::{PAGE, Placement, Sharing, user_range};
+use crate::mm::{PAGE, Sharing, user_range};
 use crate::task::Task;
 
 const PROTECTIONS: u32 = PROT_READ | PROT_WRITE | PROT_EXEC;
@@ -22,7 +22,7 @@ fn whole_pages(length: usize) -> Result<usize, Errno> {
 
 fn pages(start: usize, length: usize) -> Result<Range<usize>, Errno> {
     let range = user_range(start, whole_pages(length)?);
-    (range.filter(|_| start.is_multiple_of(PAGE))).ok_or(Errno(EINVAL))
+    range.filter(|_| start.is_multiple_of(PAGE)).ok_or(Errno(EINVAL))
 }
 
 /// Moves the end of the heap to `end` if it can, and returns where the end is.
@@ -31,8 +31,7 @@ pub fn brk(task: &Task, end: usize) -> usize {
     if end >= heap.start && user_range(heap.start, end - heap.start).is_some() {
         let (old, new) = (heap.end.next_multiple_of(PAGE), end.next_multiple_of(PAGE));
         let moved = if new > old {
-            let (at, protection) = (Placement::At(old), PROT_READ | PROT_WRITE);
-            (task.space.map(at, new - old, protection, Sharing::Private)).is_ok()
+            task.space.map(Some(old), new - old, PROT_READ | PROT_WRITE, Sharing::Private).is_ok()
         } else {
             task.space.unmap(new..old).is_ok()
         };
@@ -50,12 +49,9 @@ pub fn mmap(task: &Task, address: usize, length: usize, protection: u32, flags: 
         MAP_SHARED => Sharing::Shared,
         _ => return fail(EINVAL),
     };
-    let placement = match flags & MAP_FIXED {
-        0 => Placement::Anywhere,
-        _ => Placement::At(pages(address, length)?.start),
-    };
+    let at = if flags & MAP_FIXED == 0 { None } else { Some(pages(address, length)?.start) };
     let (length, protection) = (whole_pages(length)?, protection & PROTECTIONS);
-    Ok(task.space.map(placement, length, protection, sharing)?)
+    Ok(task.space.map(at, length, protection, sharing)?)
 }
 
 pub fn munmap(task: &Task, address: usize, length: usize) -> Outcome {
@@ -64,7 +60,7 @@ pub fn munmap(task: &Task, address: usize, length: usize) -> Outcome {
 }
 
 pub fn mprotect(task: &Task, address: usize, length: usize, protection: u32) -> Outcome {
-    (task.space).protect(pages(address, length)?, protection & PROTECTIONS)?;
+    task.space.protect(pages(address, length)?, protection & PROTECTIONS)?;
     Ok(0)
 }
 

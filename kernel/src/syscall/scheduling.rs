@@ -66,13 +66,13 @@ pub fn affinity(task: &Task, tid: usize, size: usize, address: usize) -> Outcome
     if size < size_of::<usize>() {
         return fail(EINVAL);
     }
-    (task.space).write(address, &target(task, tid)?.affinity.load(Relaxed))?;
+    task.space.write(address, &target(task, tid)?.affinity.load(Relaxed))?;
     Ok(size_of::<usize>())
 }
 
 pub fn getcpu(task: &Task, hart_address: usize, node_address: usize) -> Outcome {
     let hart = arch::hart();
     task.space.write_optional(hart_address, &(hart as u32))?;
-    (task.space).write_optional(node_address, &(machine().hart_nodes[hart] as u32))?;
+    task.space.write_optional(node_address, &(machine().hart_nodes[hart] as u32))?;
     Ok(0)
 }

@@ -29,7 +29,7 @@ pub fn action(task: &Task, signal: usize, new: usize, old: usize) -> Outcome {
         Some(action) => task.process.actions.lock().insert(signal, action),
         None => task.process.actions.lock().get(&signal).copied(),
     };
-    (task.space).write_optional(old, &previous.unwrap_or_default())?;
+    task.space.write_optional(old, &previous.unwrap_or_default())?;
     Ok(0)
 }
 
@@ -49,7 +49,7 @@ pub fn mask(task: &Task, how: u32, new: usize, old: usize) -> Outcome {
 
 pub fn kill(task: &Task, pid: u32, signal: usize) -> Outcome {
     let live = sched::find(pid).map(|target| target.process.clone());
-    let target = (live.or_else(|| task.process.child(pid))).ok_or(Errno(ESRCH))?;
+    let target = live.or_else(|| task.process.child(pid)).ok_or(Errno(ESRCH))?;
     if let Some(signal) = number(signal)? {
         target.signal(signal, Cause(SI_USER as i32, task.process.pid as usize));
     }
@@ -60,7 +60,7 @@ pub fn kill_thread(task: &Task, pid: u32, tid: u32, signal: usize) -> Outcome {
     let target = sched::find(tid).filter(|target| target.process.pid == pid);
     let target = target.ok_or(Errno(ESRCH))?;
     if let Some(signal) = number(signal)? {
-        (target.pending).add(signal, Cause(SI_TKILL, task.process.pid as usize));
+        target.pending.add(signal, Cause(SI_TKILL, task.process.pid as usize));
         target.interrupt();
     }
     Ok(0)

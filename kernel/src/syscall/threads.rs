@@ -73,7 +73,7 @@ pub fn exit(task: &Task, code: u8) -> Outcome {
 }
 
 pub fn exit_group(task: &Task, code: u8) -> Outcome {
-    task.process.exit(u32::from(code) << 8);
+    task.process.end(u32::from(code) << 8);
     Ok(0)
 }
 

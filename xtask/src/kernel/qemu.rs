@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 
 use crate::shell::limited;
 
-const MEGABYTES: u32 = 512;
+const MEGABYTES: u32 = 256;
 /// How the kernel's first line starts. What comes before it is the firmware's.
 const BANNER: &[u8] = b"kernel: harts: ";
 /// The status that `timeout` gives.

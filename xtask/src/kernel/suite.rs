@@ -83,7 +83,8 @@ fn passes(machine: Machine, program: &Path, arguments: &str, verbose: bool) -> R
     let status = machine.run(program, &words, &mut output)?;
     // QEMU has ways of its own to exit with 0, so the program must have said so too.
     let text = String::from_utf8_lossy(&output);
-    let passed = status == 0 && text.lines().any(|line| line.starts_with("ok "));
+    let said = |start: &str| text.lines().any(|line| line.starts_with(start));
+    let passed = status == 0 && said("ok ") && (!machine.testkit || said("kernel: test kit: "));
     if verbose || !passed {
         std::io::stdout().write_all(&output)?;
     }
