@@ -58,6 +58,10 @@ pub fn movement(op: &Op) -> Option<(Key, Key, i32)> {
     (moves > 0 && from != to).then_some((from, to, moves))
 }
 
+fn is_lock(op: &Op) -> bool {
+    matches!(op.name(), "LOCK_PI" | "LOCK_PI2")
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Plain,
@@ -78,7 +82,7 @@ pub struct Sleeper {
     pub moved: usize,
     /// Its own priority when it queued.
     pub priority: u16,
-    /// Whether it is a PI waiter that has had another effective priority since.
+    /// Whether it is a PI waiter that may have had another effective priority since.
     pub has_shifted: bool,
 }
 
@@ -89,6 +93,9 @@ pub struct Ledger {
     pub tid_addresses: [usize; THREADS],
     /// Whether each thread has had waiters ever since a PI lock was handed to it.
     pub was_handed_waiters: [bool; THREADS],
+    /// Whether a task has had waiters on two locks, of whom one has shifted. From then on Linux
+    /// may hold a stale priority.
+    pub may_be_stale: bool,
     now: usize,
 }
 
@@ -129,20 +136,32 @@ impl Ledger {
             self.was_handed_waiters[thread] &=
                 library.threads.iter().any(|it| it.blocked_on() == Some(task.id()));
         }
+        // A locker that gives up at once has raised its chain of owners in passing.
+        let raised_in_passing = matches!(step, Step::Call(call) if is_lock(&call.op)
+            && states[call.thread] == State::Returned(-ETIMEDOUT)
+            && library.threads[call.thread].effective_priority().0 > 0);
         for ((slot, state), task) in self.sleepers.iter_mut().zip(states).zip(&library.threads) {
             slot.take_if(|_| *state != State::Asleep);
             let Some(sleeper) = slot.as_mut().filter(|it| it.kind != Kind::Plain) else { continue };
-            sleeper.has_shifted |= task.effective_priority().0 != sleeper.priority;
+            sleeper.has_shifted |=
+                raised_in_passing || task.effective_priority().0 != sleeper.priority;
             if let (Kind::RequeuePi(lock), Some(_)) = (sleeper.kind, task.blocked_on()) {
                 (sleeper.kind, sleeper.keys, sleeper.moved) = (Kind::Lock, vec![lock], self.now);
             }
         }
+        let owner = |it: &Sleeper| library.threads[it.thread].blocked_on();
+        let has_rival = |it: &Sleeper| {
+            self.sleepers().any(|other| owner(other) == owner(it) && other.keys != it.keys)
+        };
+        let is_stale =
+            self.sleepers().any(|it| it.has_shifted && owner(it).is_some() && has_rival(it));
+        self.may_be_stale |= is_stale;
     }
 
     fn queue(&mut self, thread: usize, op: Op, library: &Library) {
         let mut keys = keys(&op);
         let kind = match op.name() {
-            "LOCK_PI" | "LOCK_PI2" => Kind::Lock,
+            _ if is_lock(&op) => Kind::Lock,
             "WAIT_REQUEUE_PI" => Kind::RequeuePi(keys.remove(1)),
             _ => Kind::Plain,
         };

@@ -84,8 +84,12 @@ impl<'a> Round<'a> {
         let linux = settle(actor, |thread| {
             self.host.workers[thread].rest(ours[thread] == State::Returned(-ETIMEDOUT))
         });
-        self.compare(ours, linux)?;
+        agree("threads", ours, linux)?;
+        self.compare_words()?;
         self.ledger.record(step, &linux, &self.library);
+        if self.has_priorities && !self.ledger.may_be_stale {
+            self.compare_priorities()?;
+        }
         Ok(linux)
     }
 
@@ -106,17 +110,17 @@ impl<'a> Round<'a> {
         result
     }
 
-    fn compare(&self, ours: [State; THREADS], linux: [State; THREADS]) -> Result<(), Difference> {
-        agree("threads", ours, linux)?;
+    fn compare_words(&self) -> Result<(), Difference> {
         for (addr, linux) in watched().zip(self.host.watched()) {
             let ours = self.library.word(addr);
             if ours != linux {
                 return Err(format!("word {addr:#x}\n  library: {ours:#x}\n  Linux:   {linux:#x}"));
             }
         }
-        if !self.has_priorities {
-            return Ok(());
-        }
+        Ok(())
+    }
+
+    fn compare_priorities(&self) -> Result<(), Difference> {
         let ours = self.library.threads.iter().chain([&self.library.stranger]);
         let linux = self.host.workers.iter().map(Worker::priority);
         agree::<Vec<_>>(

@@ -55,6 +55,10 @@ pub enum Omission {
     RelockAsDead,
     /// The owner of a lock that was handed to it lowers its own priority below a waiter's.
     LoweredHeir,
+    /// A waiter's priority has changed while its owner has waiters on another lock. The round ends.
+    StaleBoost,
+    /// Linux raises a cycle of owners before it finds the deadlock, which costs them their places.
+    BoostedDeadlock,
     /// A pending robust entry wakes a waiter, though its word has another owner.
     PendingWake,
 }
@@ -74,6 +78,7 @@ fn omit_if(condition: bool, omission: Omission) -> Verdict {
 impl Rules<'_> {
     pub fn admit(&self, step: &Step) -> Verdict {
         omit_if(self.library.departed.iter().any(|&id| is_in_use(id)), Omission::ReusedId)?;
+        omit_if(self.ledger.may_be_stale, Omission::StaleBoost)?;
         match *step {
             Step::Call(ref call) => {
                 omit_if(self.ledger.sleeper(call.thread).is_some(), Omission::Impossible)?;
@@ -108,15 +113,7 @@ impl Rules<'_> {
             "WAIT" | "WAIT_BITSET" | "WAIT_REQUEUE_PI" | "futex_wait" | "futex_waitv" => {
                 return Ok(());
             }
-            "LOCK_PI" | "LOCK_PI2" | "TRYLOCK_PI" => {
-                self.lock(keys[0])?;
-                let looks_dead = self.library.word(keys[0].addr) & !WAITERS == OWNER_DIED;
-                let is_owner = |it: &Sleeper| self.awaited(it.thread) == Some(Who::Thread(thread));
-                omit_if(
-                    looks_dead && self.ledger.on(keys[0]).any(is_owner),
-                    Omission::RelockAsDead,
-                )?;
-            }
+            "LOCK_PI" | "LOCK_PI2" | "TRYLOCK_PI" => self.lock_as(thread, keys[0])?,
             "CMP_REQUEUE_PI" => self.requeue_pi(keys[0], keys[1])?,
             "WAKE_OP" => {
                 let sets = matches!(op, Op::Futex { val3: Value::Is(op), .. } if op >> 28 & 7 == 0);
@@ -136,6 +133,36 @@ impl Rules<'_> {
 
     fn awaited(&self, thread: usize) -> Option<Who> {
         self.library.who(self.library.threads[thread].blocked_on()?.0 as u32)
+    }
+
+    /// Everyone whom a new waiter for `lock` might wait for, directly or not.
+    fn chain(&self, lock: Key) -> Vec<Who> {
+        let next = |who: &Who| if let Who::Thread(it) = *who { self.awaited(it) } else { None };
+        let owners = self.ledger.on(lock).filter_map(|it| self.awaited(it.thread));
+        let owners = owners.chain(self.owner(lock.addr));
+        owners.flat_map(|owner| successors(Some(owner), next).take(THREADS)).collect()
+    }
+
+    fn lock_as(&self, thread: usize, lock: Key) -> Verdict {
+        self.lock(lock)?;
+        let me = Who::Thread(thread);
+        let looks_dead = self.library.word(lock.addr) & !WAITERS == OWNER_DIED;
+        let is_owner = self.ledger.on(lock).any(|it| self.awaited(it.thread) == Some(me));
+        omit_if(looks_dead && is_owner, Omission::RelockAsDead)?;
+
+        let chain = self.chain(lock);
+        let is_urgent = self.library.threads[thread].effective_priority().0 > 0;
+        let has_company = |it: &Sleeper| {
+            self.ledger.sleepers().any(|other| {
+                other.thread != it.thread && self.awaited(other.thread) == self.awaited(it.thread)
+            })
+        };
+        let mut members =
+            self.ledger.sleepers().filter(|it| chain.contains(&Who::Thread(it.thread)));
+        omit_if(
+            is_urgent && chain.contains(&me) && members.any(has_company),
+            Omission::BoostedDeadlock,
+        )
     }
 
     fn lock(&self, key: Key) -> Verdict {
@@ -171,12 +198,7 @@ impl Rules<'_> {
         omit_if(lock.is_private && is_read_only(lock.addr), Omission::ReadOnlyLock)?;
         self.requeue(from, self.ledger.on(lock).filter(|it| it.kind != Kind::Lock))?;
 
-        let next =
-            |who: &Who| if let Who::Thread(thread) = *who { self.awaited(thread) } else { None };
-        let named = self.owner(lock.addr);
-        let owners = self.ledger.on(lock).filter_map(|it| self.awaited(it.thread)).chain(named);
-        let chain: Vec<_> =
-            owners.flat_map(|owner| successors(Some(owner), next).take(THREADS)).collect();
+        let (named, chain) = (self.owner(lock.addr), self.chain(lock));
         let movers: Vec<_> = self.ledger.on(from).map(|it| Who::Thread(it.thread)).collect();
         // A first waiter that the word itself names is refused before anything is changed.
         let is_refused_early = movers.len() == 1 && named == Some(movers[0]);
