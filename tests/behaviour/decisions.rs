@@ -2,9 +2,10 @@
 
 use kfutex::linux::Outcome;
 use kfutex::linux::Syscall::{FutexRequeue, FutexWait, FutexWaitv, FutexWake};
-use kfutex::{Clock, Deadline, Error, Nanos, NodeId, Requeue, Size, UserAddr, Word};
+use kfutex::{Cancel, Clock, Deadline, Error, Nanos, NodeId, Requeue, Size, UserAddr, Word};
 
 use crate::stage::*;
+use crate::support::Job;
 use crate::support::abi::*;
 use crate::{ANY, WORD};
 
@@ -184,9 +185,9 @@ fn a_waiter_that_leaves_follows_a_requeue_to_its_new_bucket() {
     let moved = at_every_step(|step| {
         let s = Stage::new();
         let [x, y] = s.words_apart();
-        let waiter = s.sleeper(x.holds(0));
+        let mut wait = Job::asleep(s.futexes.wait_async(&s.main, x.holds(0), None));
         let requeue = || s.futexes.requeue(&s.main, Requeue::new(x, y).move_up_to(1)).unwrap();
-        let (left, requeued) = step.race(|| waiter.interrupt(), requeue);
+        let (left, requeued) = step.race(|| wait.future.as_mut().cancel(), requeue);
         assert_eq!((left, s.futexes.waiters()), (Err(Error::Interrupted), 0));
         requeued.moved
     });

@@ -1,5 +1,7 @@
 //! The store-buffering litmus test, on real threads. The hosted machine's own locks would order
 //! the accesses, so the kernel here is one relaxed word and nothing else.
+//!
+//! On x86 a missing fence shows only in an optimised build, and not in every run.
 
 use std::pin::pin;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};

@@ -74,6 +74,12 @@ fn announce(hook: Hook) {
     }
 }
 
+/// Adds a step between a reading and its use, at which it may go out of date.
+fn stale<V>(reading: V) -> V {
+    announce(Hook::Other);
+    reading
+}
+
 /// A lock that announces its steps.
 pub struct Lock(SpinLock);
 
@@ -171,7 +177,7 @@ impl Mm for Memory {
     }
 
     fn try_load(&self, addr: UserAddr, size: Size) -> Result<u64, Fault> {
-        self.anywhere(Hook::Load(addr)).try_load(addr, size)
+        stale(self.anywhere(Hook::Load(addr)).try_load(addr, size))
     }
 
     fn try_compare_exchange(
@@ -181,7 +187,7 @@ impl Mm for Memory {
         current: u64,
         new: u64,
     ) -> Result<u64, Fault> {
-        self.anywhere(Hook::Exchange(addr)).try_compare_exchange(addr, size, current, new)
+        stale(self.anywhere(Hook::Exchange(addr)).try_compare_exchange(addr, size, current, new))
     }
 
     fn fault_in(&self, addr: UserAddr, access: Access) -> Result<(), Fault> {
@@ -219,7 +225,7 @@ impl Task for Actor {
     }
 
     fn now(&self, clock: Clock) -> Nanos {
-        self.unlocked(Hook::Other).now(clock)
+        stale(self.unlocked(Hook::Other).now(clock))
     }
 
     fn prepare_park(&self) {
@@ -239,11 +245,11 @@ impl Task for Actor {
     }
 
     fn signal_pending(&self) -> bool {
-        self.anywhere(Hook::Other).signal_pending()
+        stale(self.anywhere(Hook::Other).signal_pending())
     }
 
     fn priority(&self) -> Priority {
-        self.anywhere(Hook::Other).priority()
+        stale(self.anywhere(Hook::Other).priority())
     }
 
     fn node(&self) -> NodeId {

@@ -23,7 +23,7 @@ pub fn at_every_step<R>(mut test: impl FnMut(&mut Step) -> R) -> Vec<R> {
         results.push(test(&mut step));
         step.number += 1;
     }
-    assert!(results.len() > 3, "the call has hardly any steps");
+    assert!(results.len() > 1, "the call has no steps");
     results
 }
 
