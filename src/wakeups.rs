@@ -32,7 +32,7 @@ impl<'a, T: Task, L: RawMutex> Wakeups<'a, T, L> {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.handles.is_empty()
+        self.handles.is_empty() && self.backlog.is_none()
     }
 
     /// Wakes up to `count` waiters on `key` that match `bitset`, and returns how many.
@@ -90,11 +90,13 @@ impl<'a, T: Task, L: RawMutex> Wakeups<'a, T, L> {
         }
     }
 
+    /// As [`claim`](Self::claim), but the task cannot go on before the bucket is unlocked.
+    ///
     /// # Safety
     ///
     /// `node` is in `bucket`.
     #[cold]
-    unsafe fn postpone(&mut self, bucket: &mut Locked<'a, T, L>, node: Queued<'_, T>) {
+    pub(crate) unsafe fn postpone(&mut self, bucket: &mut Locked<'a, T, L>, node: Queued<'_, T>) {
         let (_, ticket) =
             *self.backlog.get_or_insert_with(|| (bucket.bucket(), bucket.issue_ticket()));
         // SAFETY: the caller's promise.
@@ -139,7 +141,7 @@ impl<'a, T: Task, L: RawMutex> Wakeups<'a, T, L> {
 impl<T: Task, L: RawMutex> Drop for Wakeups<'_, T, L> {
     #[inline]
     fn drop(&mut self) {
-        if self.handles.len() > 1 {
+        if self.handles.len() > 1 || self.backlog.is_some() {
             self.unpark_all();
         } else if let Some(handle) = self.handles.pop() {
             handle.wake();

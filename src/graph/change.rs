@@ -105,7 +105,7 @@ impl<'a, T: Task, L: RawMutex> Change<'a, T, L> {
         }
     }
 
-    fn reports(&self) -> bool {
+    pub(super) fn reports(&self) -> bool {
         matches!(T::INHERITANCE, Inheritance::PrioritiesAndOwners) && self.walker.is_some()
     }
 

@@ -43,7 +43,14 @@ impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
         let first = QueuedEdge::of(bucket.first(key)?)?;
         let (task, node) = (first.task.clone(), first.node().as_ptr());
         // SAFETY: the node is in this locked bucket, and is not used again.
-        unsafe { self.wakeups.claim(bucket, Queued::new(node)) };
+        unsafe {
+            if self.change.reports() {
+                // The task must not return from its wait while the kernel has it down as blocked.
+                self.wakeups.postpone(bucket, Queued::new(node));
+            } else {
+                self.wakeups.claim(bucket, Queued::new(node));
+            }
+        }
         Some(task)
     }
 
