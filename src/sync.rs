@@ -141,3 +141,16 @@ pub(crate) fn run_to_end(step: impl FnMut() -> bool) {
     while (rest.0)() {}
     core::mem::forget(rest);
 }
+
+/// Calls `first` and then `second` on `state`, the second even if the first unwinds.
+#[inline]
+pub(crate) fn run_both<S>(state: &mut S, first: impl FnOnce(&mut S), second: impl FnOnce(&mut S)) {
+    let (mut first, mut second) = (Some(first), Some(second));
+    run_to_end(|| match first.take() {
+        Some(first) => {
+            first(state);
+            true
+        }
+        None => second.take().map(|second| second(state)).is_some(),
+    });
+}

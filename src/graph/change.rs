@@ -101,7 +101,10 @@ impl<'a, T: Task, L: RawMutex> Change<'a, T, L> {
         {
             let owner = first.owner.replace(None);
             first.owner.set(owner.clone());
-            edges(bucket, key).for_each(|edge| self.report(&edge.task, owner.as_ref()));
+            let mut edges = edges(bucket, key);
+            run_to_end(|| {
+                edges.next().map(|edge| self.report(&edge.task, owner.as_ref())).is_some()
+            });
         }
     }
 

@@ -8,7 +8,7 @@ use super::edge::{Owner, QueuedEdge, edges};
 use crate::bucket::Locked;
 use crate::key::Key;
 use crate::node::{Kind, Queued};
-use crate::sync::{Ordering, run_to_end};
+use crate::sync::{Ordering, run_both, run_to_end};
 use crate::task::Task;
 use crate::waiter::lock_bucket_of;
 use crate::wakeups::Wakeups;
@@ -57,8 +57,11 @@ impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
     /// Makes `woken`, the result of [`wake_first`](Self::wake_first), the owner of the futex.
     pub(crate) fn crown(&mut self, bucket: &Locked<'a, T, L>, key: &Key, woken: Option<T>) {
         self.change.set_owner(bucket, key, woken.clone().map(Owner::new));
-        woken.inspect(|task| self.change.report(task, None));
-        self.change.report_all(bucket, key);
+        run_both(
+            &mut self.change,
+            |change| woken.iter().for_each(|task| change.report(task, None)),
+            |change| change.report_all(bucket, key),
+        );
     }
 
     /// Passes on a futex whose owner is gone. A Zircon futex gets no new one.

@@ -12,6 +12,7 @@ use crate::graph::{Blocker, Change, Handover, Owner, pledge_of};
 use crate::key::Key;
 use crate::node::Kind;
 use crate::sleep::{Cancel, Sleeping, block};
+use crate::sync::run_both;
 use crate::task::{Task, TaskId};
 use crate::time::Deadline;
 use crate::user::{Attempt, UserWord, retry};
@@ -104,8 +105,11 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             handover.change.take_owner(pair.target(), &to.key);
             pair.move_waiters(&from.key, &to.key, Kind::Named, op.move_count);
             handover.change.set_owner(pair.target(), &to.key, unless_departed(owner));
-            handover.crown(&pair, &from.key, woken);
-            handover.change.report_all(pair.target(), &to.key);
+            run_both(
+                &mut (&mut handover, &mut pair),
+                |(handover, pair)| handover.crown(pair, &from.key, woken),
+                |(handover, pair)| handover.change.report_all(pair.target(), &to.key),
+            );
             Ok(())
         })
     }
