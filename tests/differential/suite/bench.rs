@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 use std::process::{Child, Command, Stdio};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, Once, PoisonError};
 use std::{mem, ptr};
 
 use kfutex::NodeId;
@@ -57,7 +57,10 @@ impl Bench {
         let host = host.ok()?;
         let stranger = Command::new("cat").stdin(Stdio::piped()).spawn().unwrap();
         let missing = missing(&host, stranger.id());
-        missing.iter().for_each(|feature| say(&format!("skipped: the host lacks {feature:?}")));
+        static REPORTED: Once = Once::new();
+        REPORTED.call_once(|| {
+            missing.iter().for_each(|it| say(&format!("skipped: the host lacks {it:?}")))
+        });
         let stranger_stat = Stat::open(stranger.id()).unwrap();
         Some(Self { missing, node, stranger, stranger_stat, _turn: turn })
     }

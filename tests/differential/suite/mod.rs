@@ -2,6 +2,7 @@
 
 mod bench;
 mod coverage;
+mod deliberate;
 mod dice;
 mod encode;
 mod generate;

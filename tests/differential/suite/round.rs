@@ -26,6 +26,8 @@ pub struct Round<'a> {
     pub bench: &'a Bench,
     pub library: Library,
     pub ledger: Ledger,
+    /// The library's threads after the last step.
+    pub ours: [State; THREADS],
     host: Host,
     plant: Plant,
     /// Whether any thread has been given a priority. Until then there are none to compare.
@@ -36,7 +38,15 @@ impl<'a> Round<'a> {
     pub fn new(bench: &'a Bench, seed: u64, plant: Plant) -> Self {
         let host = Host::new().unwrap();
         let library = Library::new(bench, seed, host.workers.iter().map(|worker| worker.tid));
-        Self { bench, library, ledger: Ledger::default(), host, plant, has_priorities: false }
+        Self {
+            bench,
+            library,
+            ledger: Ledger::default(),
+            ours: [State::Idle; THREADS],
+            host,
+            plant,
+            has_priorities: false,
+        }
     }
 
     pub fn rules(&self) -> Rules<'_> {
@@ -79,12 +89,12 @@ impl<'a> Round<'a> {
             Step::Call(Request { thread, .. }) | Step::Signal { thread, .. } => thread,
             _ => 0,
         };
-        let ours =
+        self.ours =
             settle(actor, |thread| early.take().unwrap_or_else(|| self.library.rest(thread)));
         let linux = settle(actor, |thread| {
-            self.host.workers[thread].rest(ours[thread] == State::Returned(-ETIMEDOUT))
+            self.host.workers[thread].rest(self.ours[thread] == State::Returned(-ETIMEDOUT))
         });
-        agree("threads", ours, linux)?;
+        agree("threads", self.ours, linux)?;
         self.compare_words()?;
         self.ledger.record(step, &linux, &self.library);
         if self.has_priorities && !self.ledger.may_be_stale {
@@ -120,7 +130,7 @@ impl<'a> Round<'a> {
         Ok(())
     }
 
-    fn compare_priorities(&self) -> Result<(), Difference> {
+    pub fn compare_priorities(&self) -> Result<(), Difference> {
         let ours = self.library.threads.iter().chain([&self.library.stranger]);
         let linux = self.host.workers.iter().map(Worker::priority);
         agree::<Vec<_>>(

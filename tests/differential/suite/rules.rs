@@ -57,7 +57,7 @@ pub enum Omission {
     LoweredHeir,
     /// A waiter's priority has changed while its owner has waiters on another lock. The round ends.
     StaleBoost,
-    /// Linux raises a cycle of owners before it finds the deadlock, which costs them their places.
+    /// Linux raises the owners on a cycle before it finds the deadlock, which costs them their places.
     BoostedDeadlock,
     /// A pending robust entry wakes a waiter, though its word has another owner.
     PendingWake,
