@@ -20,11 +20,66 @@ mod imp {
 
 #[cfg(kfutex_loom)]
 mod imp {
-    use core::marker::PhantomData;
+    use core::ops::{Deref, DerefMut};
 
-    pub(crate) use loom::sync::atomic::{
-        AtomicBool, AtomicPtr, AtomicU16, AtomicUsize, Ordering, fence,
-    };
+    use lock_api::RawMutex;
+    use loom::sync::atomic;
+    pub(crate) use loom::sync::atomic::{Ordering, fence};
+
+    /// Wraps one of loom's atomics, so that loom tries more orders of its accesses.
+    ///
+    /// Loom looks for a race between a store and the last access before it. When that is the same
+    /// thread's load, it overlooks the loads of other threads. So each load first writes a
+    /// turnstile, which nobody reads: that orders nothing, but makes loom try loads in each order.
+    macro_rules! atomic {
+        ($name:ident $(<$pointee:ident>)?, $value:ty) => {
+            #[derive(Debug)]
+            pub(crate) struct $name$(<$pointee>)? {
+                value: atomic::$name$(<$pointee>)?,
+                turnstile: atomic::AtomicBool,
+            }
+
+            impl$(<$pointee>)? $name$(<$pointee>)? {
+                pub(crate) fn new(value: $value) -> Self {
+                    Self { value: atomic::$name::new(value), turnstile: false.into() }
+                }
+
+                #[track_caller]
+                pub(crate) fn load(&self, order: Ordering) -> $value {
+                    self.turnstile.store(true, Ordering::Relaxed);
+                    self.value.load(order)
+                }
+            }
+
+            impl$(<$pointee>)? Default for $name$(<$pointee>)? {
+                fn default() -> Self {
+                    Self::new(Default::default())
+                }
+            }
+
+            impl$(<$pointee>)? Deref for $name$(<$pointee>)? {
+                type Target = atomic::$name$(<$pointee>)?;
+
+                fn deref(&self) -> &Self::Target {
+                    &self.value
+                }
+            }
+        };
+    }
+
+    atomic!(AtomicBool, bool);
+    atomic!(AtomicU16, u16);
+    atomic!(AtomicUsize, usize);
+    atomic!(AtomicPtr<V>, *mut V);
+
+    /// As for [`Cell`]: a node's place is the one field that is read without owning the node.
+    impl<V> Drop for AtomicPtr<V> {
+        fn drop(&mut self) {
+            if !std::thread::panicking() {
+                self.value.with_mut(|_| ());
+            }
+        }
+    }
 
     /// Counts its drop as a write, so that loom reports any access that races with it.
     pub(crate) struct Cell<V>(loom::cell::UnsafeCell<core::cell::Cell<V>>);
@@ -63,33 +118,41 @@ mod imp {
         }
     }
 
-    pub(crate) struct Mutex<L, V>(loom::sync::Mutex<V>, PhantomData<L>);
+    /// Loom's mutex does the excluding. The kernel's is taken inside it, so that a model can tell
+    /// which locks a thread holds.
+    pub(crate) struct Mutex<L, V> {
+        outer: loom::sync::Mutex<()>,
+        inner: lock_api::Mutex<L, V>,
+    }
 
-    pub(crate) struct MutexGuard<'a, L, V>(loom::sync::MutexGuard<'a, V>, PhantomData<L>);
+    pub(crate) struct MutexGuard<'a, L: RawMutex, V> {
+        inner: lock_api::MutexGuard<'a, L, V>,
+        _outer: loom::sync::MutexGuard<'a, ()>,
+    }
 
-    impl<L, V> Mutex<L, V> {
+    impl<L: RawMutex, V> Mutex<L, V> {
         pub(crate) fn new(value: V) -> Self {
-            Self(loom::sync::Mutex::new(value), PhantomData)
+            Self { outer: loom::sync::Mutex::new(()), inner: lock_api::Mutex::new(value) }
         }
 
         #[track_caller]
         pub(crate) fn lock(&self) -> MutexGuard<'_, L, V> {
-            let guard = self.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-            MutexGuard(guard, PhantomData)
+            let _outer = self.outer.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+            MutexGuard { inner: self.inner.lock(), _outer }
         }
     }
 
-    impl<L, V> core::ops::Deref for MutexGuard<'_, L, V> {
+    impl<L: RawMutex, V> Deref for MutexGuard<'_, L, V> {
         type Target = V;
 
         fn deref(&self) -> &V {
-            &self.0
+            &self.inner
         }
     }
 
-    impl<L, V> core::ops::DerefMut for MutexGuard<'_, L, V> {
+    impl<L: RawMutex, V> DerefMut for MutexGuard<'_, L, V> {
         fn deref_mut(&mut self) -> &mut V {
-            &mut self.0
+            &mut self.inner
         }
     }
 }

@@ -1,0 +1,226 @@
+//! Tasks, each with a timer and a signal for another thread to set off.
+
+use std::collections::BTreeMap;
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Wake, Waker};
+
+use kfutex::{Clock, Deadline, Inheritance, Nanos, Priority, Task, TaskId, TaskState};
+use loom::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use loom::sync::atomic::{AtomicBool, AtomicU16};
+
+use super::parker::{Parker, Parking};
+use super::{Lock, Memory, Plain};
+
+/// A deadline that passes at [`Thread::fire_timer`].
+pub const LATER: Option<Deadline> = Some(Deadline::new(Clock::Monotonic, Nanos(1)));
+/// A deadline that has passed. The task queues and then leaves, with no thread spent on a timer.
+pub const PAST: Option<Deadline> = Some(Deadline::new(Clock::Monotonic, Nanos(0)));
+
+pub struct Machine {
+    pub memory: Memory,
+    tasks: Mutex<Vec<Thread>>,
+    /// One cell for all tasks, so that loom checks that all reports come in one order.
+    reports: Plain<BTreeMap<TaskId, Report>>,
+}
+
+/// What the library has said about a task.
+#[derive(Clone, Copy, Default)]
+struct Report {
+    priority: Option<Priority>,
+    blocked_on: Option<TaskId>,
+}
+
+impl Machine {
+    pub fn new() -> Self {
+        Self { memory: Memory::default(), tasks: Mutex::default(), reports: Plain::default() }
+    }
+
+    pub fn spawn(self: &Arc<Self>, priority: Priority, parking: Parking) -> Thread {
+        let mut tasks = self.tasks.lock().unwrap();
+        let task = Thread(Arc::new(Control {
+            id: TaskId(tasks.len() as u64 + 1),
+            machine: Arc::clone(self),
+            state: TaskState::default(),
+            first_priority: priority,
+            priority: priority.0.into(),
+            parker: Parker::new(parking),
+            timer_has_fired: false.into(),
+            has_signal: false.into(),
+            is_reaped: false.into(),
+            interrupt_waker: loom::sync::Mutex::default(),
+        }));
+        tasks.push(task.clone());
+        task
+    }
+
+    pub fn tasks(&self) -> Vec<Thread> {
+        self.tasks.lock().unwrap().clone()
+    }
+
+    pub fn take_tasks(&self) -> Vec<Thread> {
+        std::mem::take(&mut self.tasks.lock().unwrap())
+    }
+}
+
+struct Control {
+    id: TaskId,
+    machine: Arc<Machine>,
+    state: TaskState,
+    first_priority: Priority,
+    priority: AtomicU16,
+    parker: Parker,
+    timer_has_fired: AtomicBool,
+    has_signal: AtomicBool,
+    is_reaped: AtomicBool,
+    /// The task shares this lock with its timer and its signal, never with a waker.
+    interrupt_waker: loom::sync::Mutex<Option<Waker>>,
+}
+
+impl Wake for Control {
+    fn wake(self: Arc<Self>) {
+        Thread(self).unpark();
+    }
+}
+
+#[derive(Clone)]
+pub struct Thread(Arc<Control>);
+
+impl Thread {
+    /// The id, as a lock word holds it.
+    pub fn tid(&self) -> u32 {
+        self.0.id.0 as u32
+    }
+
+    pub fn fire_timer(&self) {
+        self.0.timer_has_fired.store(true, Relaxed);
+        self.0.parker.expire();
+        self.wake_interrupt_waker();
+    }
+
+    pub fn signal(&self) {
+        self.0.has_signal.store(true, Relaxed);
+        self.0.parker.unpark();
+        self.wake_interrupt_waker();
+    }
+
+    fn wake_interrupt_waker(&self) {
+        let waker = self.0.interrupt_waker.lock().unwrap().take();
+        waker.into_iter().for_each(Waker::wake);
+    }
+
+    /// An executor for one future. It needs [`Parking::Token`].
+    pub fn block_on<F: Future>(&self, future: F) -> F::Output {
+        let (mut future, waker) = (pin!(future), Waker::from(Arc::clone(&self.0)));
+        loop {
+            match future.as_mut().poll(&mut Context::from_waker(&waker)) {
+                Poll::Ready(output) => return output,
+                Poll::Pending => self.park(None),
+            }
+        }
+    }
+
+    /// The priority that the scheduler was last told to use.
+    pub fn runs_at(&self) -> u16 {
+        self.report(|report| report.priority).unwrap_or(self.0.first_priority).0
+    }
+
+    /// The owner that the scheduler was last told of.
+    pub fn blocked_on(&self) -> Option<TaskId> {
+        self.report(|report| report.blocked_on)
+    }
+
+    fn report<R>(&self, access: impl FnOnce(&mut Report) -> R) -> R {
+        self.0.machine.reports.with(|reports| access(reports.entry(self.0.id).or_default()))
+    }
+
+    pub(super) fn set_base_priority(&self, priority: Priority) {
+        self.0.priority.store(priority.0, Relaxed);
+    }
+
+    pub(super) fn reap(&self) {
+        self.0.is_reaped.store(true, Release);
+    }
+
+    /// Checks that the task is running, and that the library has kept no handle to it.
+    pub(super) fn assert_released(self) {
+        assert!(!self.0.parker.is_marked_blocked(), "{:?} is marked as blocked", self.0.id);
+        self.0.interrupt_waker.lock().unwrap().take();
+        assert_eq!(Arc::strong_count(&self.0), 1, "handles to {:?}", self.0.id);
+    }
+}
+
+impl Task for Thread {
+    type Mm = Memory;
+
+    const INHERITANCE: Inheritance = Inheritance::PrioritiesAndOwners;
+
+    fn mm(&self) -> &Memory {
+        &self.0.machine.memory
+    }
+
+    fn id(&self) -> TaskId {
+        self.0.id
+    }
+
+    fn state(&self) -> &TaskState {
+        &self.0.state
+    }
+
+    fn now(&self, _: Clock) -> Nanos {
+        Lock::assert_none_held();
+        Nanos(self.0.timer_has_fired.load(Relaxed).into())
+    }
+
+    fn park(&self, deadline: Option<Deadline>) {
+        Lock::assert_none_held();
+        self.0.parker.park(deadline.is_some());
+    }
+
+    fn unpark(&self) {
+        Lock::assert_none_held();
+        self.0.parker.unpark();
+    }
+
+    fn prepare_park(&self) {
+        self.0.parker.prepare();
+    }
+
+    fn cancel_park(&self) {
+        self.0.parker.cancel();
+    }
+
+    fn wake_on_interrupt(&self, deadline: Option<Deadline>, waker: &Waker) {
+        Lock::assert_none_held();
+        *self.0.interrupt_waker.lock().unwrap() = Some(waker.clone());
+        if deadline.is_some_and(|deadline| self.now(deadline.clock()) >= deadline.time()) {
+            waker.wake_by_ref();
+        }
+    }
+
+    fn signal_pending(&self) -> bool {
+        self.0.has_signal.load(Relaxed)
+    }
+
+    fn priority(&self) -> Priority {
+        Priority(self.0.priority.load(Relaxed))
+    }
+
+    fn reschedule(&self) {
+        Lock::assert_none_held();
+    }
+
+    fn find(&self, id: TaskId) -> Option<Self> {
+        Lock::assert_none_held();
+        let task = self.0.machine.tasks().into_iter().find(|task| task.id() == id);
+        task.filter(|task| !task.0.is_reaped.load(Acquire))
+    }
+
+    fn set_effective_priority(&self, priority: Priority) {
+        self.report(|report| report.priority = Some(priority));
+    }
+
+    fn set_blocked_on(&self, owner: Option<&Self>) {
+        self.report(|report| report.blocked_on = owner.map(Task::id));
+    }
+}
