@@ -4,6 +4,8 @@ mod conformance;
 mod cross;
 mod debian;
 mod kernel;
+mod loom;
+mod mutants;
 mod selftests;
 mod shell;
 
@@ -22,6 +24,10 @@ enum Command {
     Cross,
     /// Boot the reference kernel under QEMU, and run a program or the kernel's suite
     Kernel(kernel::Options),
+    /// Check the library's concurrency with the loom models
+    Loom(loom::Args),
+    /// Break the library in chosen ways, and check that a test catches each
+    Mutants(mutants::Args),
 }
 
 fn main() -> Result<ExitCode> {
@@ -29,6 +35,8 @@ fn main() -> Result<ExitCode> {
         Command::Conformance(args) => conformance::run(&args)?,
         Command::Cross => cross::check()?,
         Command::Kernel(options) => return kernel::main(&options),
+        Command::Loom(args) => loom::run(&args)?,
+        Command::Mutants(args) => mutants::run(&args)?,
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -27,11 +27,33 @@ fn ownerless_wait_against_wake() {
     Search::FULL.parking_both_ways().expect(&outcomes, |k| wait_against_wake(k, false));
 }
 
-/// The futex can get its owner after the wake has chosen to do without the graph lock.
 #[test]
 fn owned_wait_against_wake() {
     let outcomes = [OK, Status::BAD_STATE];
     Search::FULL.parking_both_ways().expect(&outcomes, |k| wait_against_wake(k, true));
+}
+
+/// The futex can get its owner after the wake has chosen to do without the graph lock.
+#[test]
+fn wake_against_a_first_owner() {
+    Search::FULL.expect(&[(1, OK), (5, OK)], |k| {
+        let [first, second, owner] = &k.tasks([9, 5, 1]);
+        let wait = k.zircon_sleeper(first, A, None);
+        let _waits =
+            k.race((|| zircon::wake(k, owner, A, 1), || k.zircon_sleeper(second, A, Some(owner))));
+        assert_eq!(first.blocked_on(), None);
+        (owner.runs_at(), wait.settle())
+    });
+}
+
+#[test]
+fn wake_against_a_dropped_waiter() {
+    Search::FULL.expect(&[OK, SIGNALLED], |k| {
+        let [first, second, waker] = &k.tasks([0; 3]);
+        let [first, second] = [first, second].map(|task| k.zircon_sleeper(task, A, None));
+        k.race((|| drop(first), || post(k, waker, A)));
+        second.settle()
+    });
 }
 
 /// The boosted task must end up ahead of its rival, and lend what it has inherited.
