@@ -137,20 +137,33 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// Finds the futex that `word` names, making Linux's checks in Linux's order. May sleep.
     #[inline]
     pub(crate) fn locate(&self, task: &T, word: Word, access: Access) -> Result<Site<'_, T, L>> {
-        if !word.is_plain_private() {
-            return self.locate_any(task, word, access);
+        if word.is_plain_private() {
+            self.locate_private(task, word)
+        } else {
+            self.locate_any(task, word, access)
         }
+    }
+
+    /// As [`locate`](Self::locate), for a word that is [plain and private](Word::is_plain_private).
+    #[inline]
+    pub(crate) fn locate_private(&self, task: &T, word: Word) -> Result<Site<'_, T, L>> {
         let word = UserWord::new(task.mm(), word.addr, word.size)?;
         let key = Key::private(task.mm(), word.addr());
         Ok(Site { word, key, bucket: self.private_table().bucket(&key) })
     }
 
     #[inline(never)]
-    fn locate_any(&self, task: &T, word: Word, access: Access) -> Result<Site<'_, T, L>> {
+    pub(crate) fn locate_any(
+        &self,
+        task: &T,
+        word: Word,
+        access: Access,
+    ) -> Result<Site<'_, T, L>> {
         let (mm, nodes) = (task.mm(), &self.system().nodes);
         valid(word.hint == Hint::None || word.addr.0.is_multiple_of(2 * word.size.bytes()))?;
         let user = UserWord::new(mm, word.addr, word.size)?;
-        let named = nodes.named_by(task, word, user.addr())?;
+        let named =
+            if word.may_name_node() { nodes.named_by(task, word, user.addr())? } else { None };
         let (key, unnamed) = if word.shared {
             (Key::shared(mm, user.addr(), access)?, nodes.default())
         } else {

@@ -50,6 +50,9 @@ pub enum Backing {
 /// [`Builder::all_sizes`](crate::Builder::all_sizes), the ABIs ask for 32 bits, and for 8 bits when
 /// a structure is misaligned.
 ///
+/// Every hook but [`id`](Self::id) is called on the address space of the task that makes the call,
+/// during that call or a poll of its future. So a hook may go through the MMU.
+///
 /// "Under a lock" below means under the kernel's chosen [`RawMutex`](lock_api::RawMutex): the hook
 /// may do whatever that lock allows, and must not call into this library.
 pub trait Mm {
@@ -69,7 +72,8 @@ pub trait Mm {
     ///
     /// It is one sequentially consistent step, atomic against user code in every address space.
     /// Called under a lock. If the page is not at hand or not yet writable, fail as
-    /// [`try_load`](Self::try_load) does.
+    /// [`try_load`](Self::try_load) does. A loop that a program could keep going, such as one of
+    /// LL/SC, may give up in the same way, if [`fault_in`](Self::fault_in) then succeeds.
     fn try_compare_exchange(
         &self,
         addr: UserAddr,

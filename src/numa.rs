@@ -56,7 +56,7 @@ impl<T, L: RawMutex> Nodes<T, L> {
 impl<T: Task, L: RawMutex> Nodes<T, L> {
     /// The table that the hint or the memory policy of `word` names, if either does. `addr` is the
     /// word's untagged address. May sleep.
-    #[cold]
+    #[inline]
     pub(crate) fn named_by(
         &self,
         task: &T,

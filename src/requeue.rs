@@ -10,7 +10,7 @@ use crate::futexes::Futexes;
 use crate::mm::Access;
 use crate::node::Kind;
 use crate::task::Task;
-use crate::user::retry;
+use crate::user::{Attempt, retry};
 use crate::wakeups::Wakeups;
 use crate::word::{Bitset, Word};
 
@@ -75,31 +75,37 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     ///
     /// [`Error::Mismatch`](crate::Error::Mismatch); [`Error::Invalid`](crate::Error::Invalid) on
     /// reaching a waiter for a PI lock, with those ahead of it woken or moved.
-    #[inline(never)]
+    #[inline]
     pub fn requeue(&self, task: &T, op: Requeue) -> Result<Requeued> {
         valid(op.expected.is_none_or(|value| op.from.holds(value).is_valid()))?;
-        retry(task, || {
-            let from = self.locate(task, op.from, Access::Read)?;
-            let to = self.locate(task, op.to, Access::Read)?;
-            self.check_move(from.bucket, to.bucket)?;
-            let mut wakeups = Wakeups::new();
-            let mut pair = Pair::lock_to_move(from.bucket, to.bucket);
-            if let Some(expected) = op.expected {
-                from.word.compare(task.mm(), expected)?;
-            }
+        let mut wakeups = Wakeups::new();
+        retry(task, || self.try_requeue(task, &op, &mut wakeups))
+    }
 
-            let woken =
-                wakeups.wake(&mut pair, &from.key, Kind::Plain, Bitset::ANY, op.wake_count)?;
-            let moved = if from.key == to.key && ptr::eq(from.bucket, to.bucket) {
-                let mut staying = pair.waiters(&from.key).take(op.move_count);
-                staying
-                    .try_fold(0, |n, node| valid(node.kind.get() == Kind::Plain).map(|()| n + 1))?
-            } else {
-                let moved = pair.move_waiters(&from.key, &to.key, Kind::Plain, op.move_count);
-                valid(moved == op.move_count || pair.first(&from.key).is_none())?;
-                moved
-            };
-            Ok(Requeued { woken, moved })
-        })
+    #[inline(never)]
+    fn try_requeue<'a>(
+        &'a self,
+        task: &T,
+        op: &Requeue,
+        wakeups: &mut Wakeups<'a, T, L>,
+    ) -> Attempt<Requeued> {
+        let from = self.locate(task, op.from, Access::Read)?;
+        let to = self.locate(task, op.to, Access::Read)?;
+        self.check_move(from.bucket, to.bucket)?;
+        let mut pair = Pair::lock_to_move(from.bucket, to.bucket);
+        if let Some(expected) = op.expected {
+            from.word.compare(task.mm(), expected)?;
+        }
+
+        let woken = wakeups.wake(&mut pair, &from.key, Kind::Plain, Bitset::ANY, op.wake_count)?;
+        let moved = if from.key == to.key && ptr::eq(from.bucket, to.bucket) {
+            let mut staying = pair.waiters(&from.key).take(op.move_count);
+            staying.try_fold(0, |n, node| valid(node.kind.get() == Kind::Plain).map(|()| n + 1))?
+        } else {
+            let moved = pair.move_waiters(&from.key, &to.key, Kind::Plain, op.move_count);
+            valid(moved == op.move_count || pair.first(&from.key).is_none())?;
+            moved
+        };
+        Ok(Requeued { woken, moved })
     }
 }

@@ -27,7 +27,7 @@ pub(crate) trait Sleep<T> {
     fn end(&self, otherwise: Error) -> Result<Self::Output>;
 }
 
-fn has_passed(task: &impl Task, deadline: Option<Deadline>) -> bool {
+fn has_passed(task: &impl Task, deadline: &Option<Deadline>) -> bool {
     deadline.is_some_and(|deadline| task.now(deadline.clock()) >= deadline.time())
 }
 
@@ -36,7 +36,7 @@ fn has_passed(task: &impl Task, deadline: Option<Deadline>) -> bool {
 pub(crate) fn block<T: Task, S: Sleep<T>>(
     task: &T,
     sleep: Pin<&S>,
-    deadline: Option<Deadline>,
+    deadline: &Option<Deadline>,
 ) -> Result<S::Output> {
     if let Some(output) = sleep.begin(|| Handle::Task(task.clone()))? {
         return Ok(output);
@@ -51,7 +51,7 @@ pub(crate) fn block<T: Task, S: Sleep<T>>(
             task.cancel_park();
             break Error::Interrupted;
         }
-        task.park(deadline);
+        task.park(*deadline);
     };
     sleep.end(otherwise)
 }
@@ -59,11 +59,11 @@ pub(crate) fn block<T: Task, S: Sleep<T>>(
 /// A wait that can be ended early, with a true account of how it ended.
 ///
 /// The future queues when it is first polled. Dropping it dequeues too, but a wake that had been
-/// counted for it is then lost, and a lock that had been handed to it stays with its task.
+/// counted for it is then lost, and a lock whose word already names its task stays with that task.
 #[must_use = "futures do nothing unless polled"]
 pub trait Cancel: Future {
     /// Ends the wait now, as a signal would. The result is success if a wake or the lock had
-    /// reached it, and [`Error::Interrupted`] if not.
+    /// reached it, and if not, the error that a signal gives: usually [`Error::Interrupted`].
     ///
     /// A wait ends once. Polling or cancelling it again gives [`Error::Invalid`].
     fn cancel(self: Pin<&mut Self>) -> Self::Output;
@@ -107,7 +107,7 @@ impl<T: Task, S: Sleep<T>> Future for Sleeping<'_, T, S> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let (task, sleep, deadline) = (*this.task, this.sleep.into_ref(), *this.deadline);
+        let (task, sleep, deadline) = (*this.task, this.sleep.into_ref(), &*this.deadline);
         match core::mem::replace(this.stage, Stage::Failed(Error::Invalid)) {
             Stage::Failed(error) => return Poll::Ready(Err(error)),
             Stage::Fresh => {
@@ -122,7 +122,7 @@ impl<T: Task, S: Sleep<T>> Future for Sleeping<'_, T, S> {
             return Poll::Ready(sleep.end(Error::TimedOut));
         }
         // A signal from here on wakes the waker, and one from before is seen by the check.
-        task.wake_on_interrupt(deadline, cx.waker());
+        task.wake_on_interrupt(*deadline, cx.waker());
         if task.signal_pending() {
             return Poll::Ready(sleep.end(Error::Interrupted));
         }

@@ -7,8 +7,9 @@ use core::pin::Pin;
 use arrayvec::ArrayVec;
 use lock_api::RawMutex;
 
+use crate::bucket::Bucket;
 use crate::error::{Error, Result, valid};
-use crate::futexes::Site;
+use crate::user::UserWord;
 use crate::waiter::Waiter;
 use crate::word::Watch;
 
@@ -19,7 +20,7 @@ const INLINE: usize = 2;
 pub(crate) struct Slot<'a, T, L: RawMutex> {
     pub(crate) watch: Watch,
     /// Found ahead of queueing, since finding may sleep.
-    pub(crate) site: Cell<Option<Site<'a, T, L>>>,
+    pub(crate) site: Cell<Option<(UserWord, &'a Bucket<T, L>)>>,
     pub(crate) waiter: Waiter<'a, T, L>,
 }
 
@@ -97,10 +98,24 @@ impl<T, L: RawMutex> SlotVec<'_, T, L> {
             self.heap.try_reserve_exact(count).map_err(|_| Error::NoMemory)?;
         }
         for index in 0..count {
-            let slot = Slot::new(watch(index)?);
-            if count > INLINE { self.heap.push(slot) } else { self.inline.push(slot) }
+            self.push(&watch(index)?, count > INLINE);
         }
         Ok(())
+    }
+
+    /// There is room.
+    #[inline(never)]
+    fn push(&mut self, watch: &Watch, on_heap: bool) {
+        // SAFETY: the slot is written within the capacity, before the length covers it. A safe push
+        // would build it on the stack first.
+        unsafe {
+            if on_heap && let [room, ..] = self.heap.spare_capacity_mut() {
+                room.write(Slot::new(*watch));
+                self.heap.set_len(self.heap.len() + 1);
+            } else if !self.inline.is_full() {
+                self.inline.push_unchecked(Slot::new(*watch));
+            }
+        }
     }
 }
 

@@ -99,6 +99,12 @@ mod imp {
         }
 
         #[track_caller]
+        pub(crate) fn as_ptr(&self) -> *mut V {
+            // SAFETY: loom has checked that no write races with this read.
+            self.0.with(|cell| unsafe { &*cell }.as_ptr())
+        }
+
+        #[track_caller]
         pub(crate) fn replace(&self, value: V) -> V {
             // SAFETY: loom has checked that no access races with this write.
             self.0.with_mut(|cell| unsafe { &*cell }.replace(value))
@@ -185,6 +191,13 @@ unsafe impl RawMutex for SpinLock {
         // SAFETY: the caller holds this lock, and so the inner one.
         unsafe { RawMutex::unlock(&self.0) }
     }
+}
+
+/// Runs `work` in a stack frame of its own, so that its locals are gone before whatever the caller
+/// does next. This is how every call stays within its stack budget.
+#[inline(never)]
+pub(crate) fn apart<R>(work: impl FnOnce() -> R) -> R {
+    work()
 }
 
 /// Calls `step` until it returns `false`, and goes on doing so if a step unwinds.

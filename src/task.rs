@@ -58,6 +58,10 @@ pub enum Inheritance {
 /// [`mm`](Self::mm), [`id`](Self::id), [`state`](Self::state) and [`priority`](Self::priority) are
 /// among those.
 ///
+/// If a hook unwinds, the call leaves nothing queued, locked or boosted. The exceptions are `id`,
+/// `state` and `clone`, whose panic is memory-safe but can leave a futex without its owner. A hook
+/// that panics again during the clean-up aborts.
+///
 /// # Parking
 ///
 /// A blocking wait runs this loop with no lock held:
@@ -72,7 +76,8 @@ pub enum Inheritance {
 /// An [`unpark`](Self::unpark) or a signal that comes after `prepare_park` must end the `park` that
 /// follows, even if it comes before `park` starts. A token that `unpark` sets and `park` consumes
 /// does that. So does marking the task blocked in `prepare_park`, and switching away in `park` only
-/// if the mark is still there.
+/// if the mark is still there. `park` clears the mark however it returns. No lock is taken while the
+/// mark is set, so a sleeping lock may use the same one.
 pub trait Task: Clone + Send + Sync {
     /// The kernel's address space.
     type Mm: Mm;
@@ -100,7 +105,7 @@ pub trait Task: Clone + Send + Sync {
 
     /// Ends the task's current or coming [`park`](Self::park).
     ///
-    /// Called by other tasks, with no lock held. It can come late, when the task is running, asleep
+    /// Called by any task, with no lock held. It can come late, when the task is running, asleep
     /// for another reason, or has exited. What the caller wrote before must be visible to the task
     /// once its `park` returns.
     fn unpark(&self);
@@ -114,8 +119,8 @@ pub trait Task: Clone + Send + Sync {
     /// Undoes [`prepare_park`](Self::prepare_park).
     fn cancel_park(&self) {}
 
-    /// The async form of [`park`](Self::park): arranges for `waker` to be woken at `deadline`, and
-    /// when a signal arrives.
+    /// The async form of [`park`](Self::park): arranges for `waker` to be woken at `deadline`,
+    /// which may have passed already, and when a signal arrives.
     ///
     /// Called with no lock held, each time a wait is polled and is not over. It replaces the
     /// task's previous arrangement. The default polls a timed wait without pause.
@@ -141,7 +146,8 @@ pub trait Task: Clone + Send + Sync {
         NodeId(0)
     }
 
-    /// A chance to run other tasks during long work. Called with no lock held; may sleep.
+    /// A chance to run other tasks: between the entries of a robust list, and before another try
+    /// at a word that the program has just changed. Called with no lock held; may sleep.
     fn reschedule(&self) {}
 
     /// Finds the task named `id`, for a PI lock word or `get_robust_list`.
@@ -161,7 +167,8 @@ pub trait Task: Clone + Send + Sync {
     /// Schedule the task at `priority` from now on: the highest of its own and of everyone who
     /// waits for it.
     ///
-    /// Called under a lock, by any task. That lock puts all such calls in one order.
+    /// Called under a lock, by any task. That lock puts all such calls in one order. A new task
+    /// starts at its own [`priority`](Self::priority), whatever its parent has inherited.
     fn set_effective_priority(&self, priority: Priority) {
         let _ = priority;
     }

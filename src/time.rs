@@ -1,6 +1,8 @@
 //! Clocks and absolute deadlines.
 
 /// A clock that a deadline is measured on.
+///
+/// A clock that is added later will reach only the kernels that ask for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Clock {

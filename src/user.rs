@@ -86,6 +86,7 @@ impl UserWord {
 }
 
 /// Reads an unsigned field of a user structure, of any alignment. May sleep.
+#[inline(never)]
 pub(crate) fn read(task: &impl Task, addr: UserAddr, size: Size) -> Result<u64> {
     let mut value = 0;
     for (addr, piece, shift) in pieces(addr, size) {

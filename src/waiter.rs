@@ -60,21 +60,21 @@ impl<'a, T, L: RawMutex> Waiter<'a, T, L> {
         drop(handle);
     }
 
-    /// Queues a plain waiter that is armed and not queued.
+    /// Says which futex to wait on, and for which wakes. The waiter is not queued.
     #[inline]
-    pub(crate) fn join(
-        self: Pin<&Self>,
-        bucket: &mut Locked<'a, T, L>,
-        key: Key,
-        priority: Priority,
-        bitset: Bitset,
-    ) {
+    pub(crate) fn aim(&self, key: Key, bitset: Bitset) {
+        self.node.key.set(key);
         self.node.bitset.set(bitset);
-        // SAFETY: the waiter is pinned, and plain.
-        unsafe { Self::join_as(NonNull::from(&*self), bucket, key, priority, Kind::Plain) }
     }
 
-    /// Queues a waiter that is armed and not queued.
+    /// Queues a plain waiter that is armed and aimed.
+    #[inline]
+    pub(crate) fn join(self: Pin<&Self>, bucket: &mut Locked<'a, T, L>, priority: Priority) {
+        // SAFETY: the waiter is pinned, and plain.
+        unsafe { Self::join_as(NonNull::from(&*self), bucket, priority, Kind::Plain) }
+    }
+
+    /// Queues a waiter that is armed and aimed.
     ///
     /// # Safety
     ///
@@ -83,7 +83,6 @@ impl<'a, T, L: RawMutex> Waiter<'a, T, L> {
     pub(crate) unsafe fn join_as(
         this: NonNull<Self>,
         bucket: &mut Locked<'a, T, L>,
-        key: Key,
         priority: Priority,
         kind: Kind,
     ) {
@@ -91,7 +90,6 @@ impl<'a, T, L: RawMutex> Waiter<'a, T, L> {
         // it, and the bucket lives for `'a`.
         unsafe {
             let node = Queued::new(this.cast::<Node<T>>());
-            node.key.set(key);
             node.priority.set(priority);
             node.kind.set(kind);
             bucket.insert(node);

@@ -32,15 +32,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// [`Error::Interrupted`]; [`Error::Invalid`] for an empty bitset or a value wider than the word.
     #[inline]
     pub fn wait(&self, task: &T, watch: Watch, deadline: Option<Deadline>) -> Result<()> {
-        if differs(task, &watch) {
-            return Err(Error::Mismatch);
-        }
-        self.block_on_one(task, &watch, deadline)
-    }
-
-    #[inline(never)]
-    fn block_on_one(&self, task: &T, watch: &Watch, deadline: Option<Deadline>) -> Result<()> {
-        block(task, pin!(self.wait_on(task, Slot::new(*watch), drop)).into_ref(), deadline)
+        self.block_on_one(task, &watch, &deadline)
     }
 
     /// The async form of [`wait`](Self::wait).
@@ -64,8 +56,9 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// As [`wait`](Self::wait); [`Error::Invalid`] unless there are 1 to [`WAITV_MAX`] words;
     /// [`Error::NoMemory`]. A wake that arrives while the words are being checked wins over a
     /// mismatch, and [`Error::Fault`] wins over both.
+    #[inline(never)]
     pub fn waitv(&self, task: &T, watches: &[Watch], deadline: Option<Deadline>) -> Result<usize> {
-        self.waitv_with(task, watches.len(), nth(watches), deadline)
+        self.block_on_many(task, watches.len(), nth(watches), &deadline)
     }
 
     /// The async form of [`waitv`](Self::waitv).
@@ -75,17 +68,35 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         watches: &[Watch],
         deadline: Option<Deadline>,
     ) -> impl Cancel<Output = Result<usize>> + use<'a, T, L> {
-        self.waitv_with_async(task, watches.len(), &nth(watches), deadline)
+        self.wait_on_many(task, watches.len(), &nth(watches), deadline)
+    }
+
+    #[inline]
+    pub(crate) fn block_on_one(
+        &self,
+        task: &T,
+        watch: &Watch,
+        deadline: &Option<Deadline>,
+    ) -> Result<()> {
+        if differs(task, watch) {
+            return Err(Error::Mismatch);
+        }
+        self.queue_on_one(task, watch, deadline)
+    }
+
+    #[inline(never)]
+    fn queue_on_one(&self, task: &T, watch: &Watch, deadline: &Option<Deadline>) -> Result<()> {
+        block(task, pin!(self.wait_on(task, Slot::new(*watch), drop)).into_ref(), deadline)
     }
 
     /// As `waitv`, for `count` words that `watch` yields one at a time.
-    #[inline(never)]
-    pub(crate) fn waitv_with(
+    #[inline(always)]
+    pub(crate) fn block_on_many(
         &self,
         task: &T,
         count: usize,
         watch: impl Fn(usize) -> Result<Watch>,
-        deadline: Option<Deadline>,
+        deadline: &Option<Deadline>,
     ) -> Result<usize> {
         valid((1..=WAITV_MAX).contains(&count))?;
         let mut wait = pin!(self.wait_on(task, SlotVec::new(), core::convert::identity));
@@ -93,7 +104,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         block(task, wait.into_ref(), deadline)
     }
 
-    pub(crate) fn waitv_with_async<'a>(
+    pub(crate) fn wait_on_many<'a>(
         &'a self,
         task: &'a T,
         count: usize,
@@ -137,17 +148,18 @@ pin_project! {
 }
 
 impl<'a, T: Task, L: RawMutex, S: Slots<'a, T, L>, F> Wait<'a, T, L, S, F> {
-    /// Finds every word, and compares them once without a lock.
+    /// Finds every word, which may sleep, and then compares them once without a lock.
     #[inline]
     fn locate(&self) -> Attempt<()> {
         for slot in self.slots.slots() {
             valid(slot.watch.is_valid())?;
-            slot.site.set(Some(self.futexes.locate(self.task, slot.watch.word, Access::Read)?));
+            let site = self.futexes.locate(self.task, slot.watch.word, Access::Read)?;
+            slot.waiter.aim(site.key, slot.watch.bitset);
+            slot.site.set(Some((site.word, site.bucket)));
         }
         for slot in self.slots.slots() {
-            if let Some(site) = slot.site.get() {
-                site.word.compare(self.task.mm(), slot.watch.value)?;
-            }
+            let (word, _) = slot.site.get().ok_or(Setback::Raced)?;
+            word.compare(self.task.mm(), slot.watch.value)?;
         }
         Ok(())
     }
@@ -157,11 +169,11 @@ impl<'a, T: Task, L: RawMutex, S: Slots<'a, T, L>, F> Wait<'a, T, L, S, F> {
     fn queue(self: Pin<&Self>, handle: impl Fn() -> Handle<T>) -> Attempt<()> {
         let (mm, priority) = (self.task.mm(), self.task.priority());
         for (slot, waiter) in self.project_ref().slots.pinned() {
-            let site = slot.site.get().ok_or(Setback::Raced)?;
+            let (word, bucket) = slot.site.get().ok_or(Setback::Raced)?;
             waiter.arm(handle());
-            let mut bucket = site.bucket.lock_to_add();
-            site.word.compare(mm, slot.watch.value)?;
-            waiter.join(&mut bucket, site.key, priority, slot.watch.bitset);
+            let mut bucket = bucket.lock_to_add();
+            word.compare(mm, slot.watch.value)?;
+            waiter.join(&mut bucket, priority);
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use crate::futexes::Futexes;
 use crate::mm::Access;
 use crate::node::Kind;
 use crate::task::Task;
-use crate::user::retry;
+use crate::user::{Attempt, retry};
 use crate::wakeups::Wakeups;
 use crate::word::{Bitset, Word};
 
@@ -116,26 +116,34 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     ///
     /// As [`wake`](Self::wake), after the change; [`Error::Fault`](crate::Error::Fault) if the
     /// second word is not writable.
-    #[inline(never)]
+    #[inline]
     pub fn wake_op(&self, task: &T, op: WakeOp) -> Result<usize> {
-        retry(task, || {
-            let first = self.locate(task, op.first, Access::Read)?;
-            let second = self.locate(task, op.second, Access::Write)?;
-            let mut wakeups = (Wakeups::new(), Wakeups::new());
-            let mut pair = Pair::lock(first.bucket, second.bucket);
+        let mut wakeups = [Wakeups::new(), Wakeups::new()];
+        retry(task, || self.try_wake_op(task, &op, &mut wakeups))
+    }
 
-            let found = second.word.load(task.mm())?;
-            let old = op.second.size.signed(found);
-            second.word.replace(task.mm(), found, op.update.apply(old).cast_unsigned())?;
+    #[inline(never)]
+    fn try_wake_op<'a>(
+        &'a self,
+        task: &T,
+        op: &WakeOp,
+        wakeups: &mut [Wakeups<'a, T, L>; 2],
+    ) -> Attempt<usize> {
+        let first = self.locate(task, op.first, Access::Read)?;
+        let second = self.locate(task, op.second, Access::Write)?;
+        let mut pair = Pair::lock(first.bucket, second.bucket);
 
-            let (plain, any) = (Kind::Plain, Bitset::ANY);
-            let mut woken = wakeups.0.wake(&mut pair, &first.key, plain, any, op.first_count)?;
-            if let Some((condition, count)) = op.second_count
-                && condition.holds(old)
-            {
-                woken += wakeups.1.wake(pair.target(), &second.key, plain, any, count)?;
-            }
-            Ok(woken)
-        })
+        let found = second.word.load(task.mm())?;
+        let old = op.second.size.signed(found);
+        second.word.replace(task.mm(), found, op.update.apply(old).cast_unsigned())?;
+
+        let (plain, any) = (Kind::Plain, Bitset::ANY);
+        let mut woken = wakeups[0].wake(&mut pair, &first.key, plain, any, op.first_count)?;
+        if let Some((condition, count)) = op.second_count
+            && condition.holds(old)
+        {
+            woken += wakeups[1].wake(pair.target(), &second.key, plain, any, count)?;
+        }
+        Ok(woken)
     }
 }

@@ -1,9 +1,9 @@
 //! Choosing waiters under a bucket lock, and unparking them after it.
 //!
-//! A wake picks all its waiters in one hold of the lock, but has room for only a few handles. It
-//! parks the others under a ticket, a key of its own in the same bucket, and comes back for them a
-//! batch at a time. A waiter that leaves from under a ticket knows that it was woken. So a wake of
-//! any size is atomic, allocates nothing, and never makes a leaving waiter wait for the waker.
+//! A wake picks all its waiters in one hold of the lock, but has room for one handle. It files the
+//! others under a ticket, a key of its own in the same bucket, and comes back for them a batch at
+//! a time. A waiter that leaves from under a ticket knows that it was woken. So a wake of any size
+//! is atomic, allocates nothing, and never makes a leaving waiter wait for the waker.
 
 use arrayvec::ArrayVec;
 use lock_api::RawMutex;
@@ -16,23 +16,24 @@ use crate::sync::run_to_end;
 use crate::task::Task;
 use crate::word::Bitset;
 
+/// How many waiters one hold of the lock fetches from under a ticket.
 const BATCH: usize = 4;
 
 /// Waiters to unpark when this is dropped. Declare it before the locks, so that it outlives them.
 pub(crate) struct Wakeups<'a, T: Task, L: RawMutex> {
-    handles: ArrayVec<Handle<T>, BATCH>,
-    /// The bucket and ticket of those that did not fit.
+    first: Option<Handle<T>>,
+    /// The bucket and ticket of the others.
     backlog: Option<(&'a Bucket<T, L>, u64)>,
 }
 
 impl<'a, T: Task, L: RawMutex> Wakeups<'a, T, L> {
     #[inline]
     pub(crate) fn new() -> Self {
-        Self { handles: ArrayVec::new(), backlog: None }
+        Self { first: None, backlog: None }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.handles.is_empty() && self.backlog.is_none()
+        self.first.is_none() && self.backlog.is_none()
     }
 
     /// Wakes up to `count` waiters on `key` that match `bitset`, and returns how many.
@@ -69,9 +70,9 @@ impl<'a, T: Task, L: RawMutex> Wakeups<'a, T, L> {
         Ok(woken)
     }
 
-    /// Unparks the task of a node that stays queued. There is room: a call nudges one task at most.
+    /// Unparks the task of a node that stays queued. A call that does so wakes nobody else.
     pub(crate) fn nudge(&mut self, node: Queued<'_, T>) {
-        self.hold(node.handle.replace(None));
+        self.first = node.handle.replace(None);
     }
 
     /// # Safety
@@ -81,11 +82,11 @@ impl<'a, T: Task, L: RawMutex> Wakeups<'a, T, L> {
     pub(crate) unsafe fn claim(&mut self, bucket: &mut Locked<'a, T, L>, node: Queued<'_, T>) {
         // SAFETY: the caller's promise.
         unsafe {
-            if self.handles.is_full() {
-                self.postpone(bucket, node);
-            } else {
+            if self.first.is_none() {
                 bucket.remove(node);
-                self.hold(node.mark_woken());
+                self.first = node.mark_woken();
+            } else {
+                self.postpone(bucket, node);
             }
         }
     }
@@ -95,7 +96,7 @@ impl<'a, T: Task, L: RawMutex> Wakeups<'a, T, L> {
     /// # Safety
     ///
     /// `node` is in `bucket`.
-    #[cold]
+    #[inline(never)]
     pub(crate) unsafe fn postpone(&mut self, bucket: &mut Locked<'a, T, L>, node: Queued<'_, T>) {
         let (_, ticket) =
             *self.backlog.get_or_insert_with(|| (bucket.bucket(), bucket.issue_ticket()));
@@ -103,48 +104,50 @@ impl<'a, T: Task, L: RawMutex> Wakeups<'a, T, L> {
         unsafe { bucket.regroup(node, Key::ticket(ticket), node.priority.get()) }
     }
 
+    /// Unparks everyone, in the order in which they were chosen. No lock is held.
     #[inline]
-    fn hold(&mut self, handle: Option<Handle<T>>) {
-        if let Some(handle) = handle {
-            let held = self.handles.try_push(handle);
-            debug_assert!(held.is_ok());
+    pub(crate) fn unpark(&mut self) {
+        if self.backlog.is_some() {
+            self.unpark_many();
+        } else if let Some(handle) = self.first.take() {
+            handle.wake();
         }
     }
 
-    /// Unparks everyone, in the order in which they were chosen.
-    #[cold]
-    fn unpark_all(&mut self) {
-        self.handles.reverse();
+    #[inline(never)]
+    fn unpark_many(&mut self) {
+        let mut batch = ArrayVec::new();
         run_to_end(|| {
-            if self.handles.is_empty() {
-                self.refill();
+            if self.first.is_none() && batch.is_empty() {
+                self.fetch(&mut batch);
             }
-            self.handles.pop().map(Handle::wake).is_some()
+            self.first.take().or_else(|| batch.pop()).map(Handle::wake).is_some()
         });
     }
 
-    fn refill(&mut self) {
+    /// Fills `batch` from the backlog, with the next to be unparked at its end.
+    fn fetch(&mut self, batch: &mut ArrayVec<Handle<T>, BATCH>) {
         let Some((bucket, ticket)) = self.backlog else { return };
         let mut bucket = bucket.lock();
-        while !self.handles.is_full() {
+        while !batch.is_full() {
             let Some(node) = bucket.first(&Key::ticket(ticket)).map(Queued::as_ptr) else {
                 self.backlog = None;
                 break;
             };
             // SAFETY: the node is in this locked bucket, and is not used again.
-            unsafe { self.claim(&mut bucket, Queued::new(node)) };
+            let handle = unsafe {
+                bucket.remove(Queued::new(node));
+                Queued::new(node).mark_woken()
+            };
+            handle.map(|handle| batch.try_push(handle));
         }
-        self.handles.reverse();
+        batch.reverse();
     }
 }
 
 impl<T: Task, L: RawMutex> Drop for Wakeups<'_, T, L> {
     #[inline]
     fn drop(&mut self) {
-        if self.handles.len() > 1 || self.backlog.is_some() {
-            self.unpark_all();
-        } else if let Some(handle) = self.handles.pop() {
-            handle.wake();
-        }
+        self.unpark();
     }
 }

@@ -110,7 +110,12 @@ impl Word {
     /// Whether the word is found without a look at the memory map or at memory.
     #[inline]
     pub(crate) fn is_plain_private(&self) -> bool {
-        !self.shared && self.hint == Hint::None && !self.follows_policy
+        !self.shared && !self.may_name_node()
+    }
+
+    #[inline]
+    pub(crate) fn may_name_node(&self) -> bool {
+        self.hint != Hint::None || self.follows_policy
     }
 }
 

@@ -25,7 +25,7 @@ use lock_api::RawMutex;
 
 use crate::error::{Error, Result};
 use crate::futexes::Futexes;
-use crate::pi::{NamedRequeue, Wake};
+use crate::pi::{AwaitWake, NamedRequeue, Wake};
 use crate::task::Task;
 use crate::time::{Clock, Deadline, Nanos};
 use crate::user;
@@ -147,8 +147,8 @@ pub fn wait<T: Task, L: RawMutex>(
     owner: Owner<'_, T>,
     deadline: i64,
 ) -> Status {
-    let watch = (addr, current.cast_unsigned());
-    owner.status(futexes.wait_named(task, watch, owner.task(), monotonic(deadline)))
+    let goal = AwaitWake { addr, expected: current.cast_unsigned(), owner: owner.task() };
+    owner.status(futexes.block_for(task, &goal, &monotonic(deadline)))
 }
 
 /// The async form of [`wait`]. Dropping the future dequeues; to end it and still learn of a wake,
@@ -161,8 +161,8 @@ pub async fn wait_async<T: Task, L: RawMutex>(
     owner: Owner<'_, T>,
     deadline: i64,
 ) -> Status {
-    let watch = (addr, current.cast_unsigned());
-    owner.status(futexes.wait_named_async(task, watch, owner.task(), monotonic(deadline)).await)
+    let goal = AwaitWake { addr, expected: current.cast_unsigned(), owner: owner.task() };
+    owner.status(futexes.wait_for(task, goal, monotonic(deadline)).await)
 }
 
 /// `zx_futex_wake`: wakes up to `count` waiters, and leaves the futex without an owner.

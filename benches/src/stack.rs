@@ -4,10 +4,11 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::fmt::Debug;
 use std::hint::black_box;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use kfutex::linux::{self, Call, Syscall};
+use kfutex::linux::{self, Call, Outcome, Syscall};
 use kfutex::zircon::{self, Owner, Status};
 use kfutex::{Task, Width};
 
@@ -83,12 +84,6 @@ fn depth(_: &mut dyn FnMut()) -> Option<usize> {
     None
 }
 
-/// Makes a Linux system call out of line, as a kernel's dispatcher would.
-#[inline(never)]
-fn syscall(futexes: &Futexes, task: &Thread, syscall: Syscall, args: &[usize; 6]) -> isize {
-    linux::syscall(futexes, task, Call::new(syscall, *args)).raw()
-}
-
 struct Bench<'r> {
     report: &'r mut Report,
     futexes: &'r Futexes,
@@ -97,8 +92,18 @@ struct Bench<'r> {
 }
 
 impl Bench<'_> {
-    fn measure<R: PartialEq + std::fmt::Debug>(
+    fn measure<R: PartialEq + Debug>(
         &mut self,
+        name: &str,
+        expected: R,
+        call: impl Fn(&Futexes, &Thread) -> R,
+    ) {
+        self.measure_beyond(0, name, expected, call);
+    }
+
+    fn measure_beyond<R: PartialEq + Debug>(
+        &mut self,
+        callers_own: usize,
         name: &str,
         expected: R,
         call: impl Fn(&Futexes, &Thread) -> R,
@@ -110,12 +115,21 @@ impl Bench<'_> {
         SPARE.set((std::ptr::null_mut(), true));
         if let Some(bytes) = bytes {
             assert_eq!(result, Some(expected), "{name}");
-            self.report.bytes(&format!("Stack: {name}"), bytes, Some(BUDGET));
+            self.report.bytes(&format!("Stack: {name}"), bytes - callers_own, Some(BUDGET));
         }
     }
 
+    /// The `Call` and its `Outcome` are the kernel's: what it takes to pass them to a function
+    /// that does nothing is not counted.
     fn linux(&mut self, name: &str, expected: isize, number: Syscall, args: [usize; 6]) {
-        self.measure(name, expected, |futexes, task| syscall(futexes, task, number, &args));
+        let entry: Cell<fn(&Futexes, &Thread, Call) -> Outcome> =
+            Cell::new(|_, _, _| Outcome::Value(0));
+        let call = |futexes: &Futexes, task: &Thread| {
+            black_box(&entry).get()(futexes, task, Call::new(number, args)).raw()
+        };
+        let callers_own = depth(&mut || _ = black_box(call(self.futexes, &self.task))).unwrap_or(0);
+        entry.set(linux::syscall);
+        self.measure_beyond(callers_own, name, expected, call);
     }
 
     /// `futex` on shared words, whose keys take the longer way.

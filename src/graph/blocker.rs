@@ -1,15 +1,13 @@
 //! An edge as its own task sees it: in the graph while pinned, and withdrawn by its drop.
 
-use core::cell::Cell;
 use core::marker::PhantomData;
 use core::pin::Pin;
 use core::ptr::NonNull;
 
 use lock_api::RawMutex;
 
-use super::chain::Graph;
-use super::change::Change;
-use super::edge::{Edge, Owner, pledge_of};
+use super::change::{Change, Graph};
+use super::edge::{Cargo, Edge, Owner, pledge_of};
 use super::handover::Handover;
 use crate::bucket::Locked;
 use crate::error::Result;
@@ -18,12 +16,12 @@ use crate::node::Kind;
 use crate::task::{Task, effective_priority};
 use crate::user::Attempt;
 use crate::waiter::Waiter;
+use crate::word::Bitset;
 
 /// One task's wait for a PI lock or on a Zircon futex.
 pub(crate) struct Blocker<'a, T: Task, L: RawMutex> {
     edge: Edge<T>,
     graph: &'a Graph<T, L>,
-    is_enrolled: Cell<bool>,
     _waiter: PhantomData<Waiter<'a, T, L>>,
 }
 
@@ -34,11 +32,15 @@ unsafe impl<T: Task, L: RawMutex + Sync> Send for Blocker<'_, T, L> {}
 impl<'a, T: Task, L: RawMutex> Blocker<'a, T, L> {
     #[inline]
     pub(crate) fn new(graph: &'a Graph<T, L>, task: &T) -> Self {
-        Self { edge: Edge::new(task), graph, is_enrolled: Cell::new(false), _waiter: PhantomData }
+        Self { edge: Edge::new(task), graph, _waiter: PhantomData }
     }
 
     fn as_waiter(&self) -> NonNull<Waiter<'a, T, L>> {
         NonNull::from(&self.edge).cast()
+    }
+
+    pub(crate) fn task(&self) -> &T {
+        &self.edge.task
     }
 
     pub(crate) fn waiter(&self) -> &Waiter<'a, T, L> {
@@ -48,50 +50,45 @@ impl<'a, T: Task, L: RawMutex> Blocker<'a, T, L> {
 
     /// Puts the edge on the roster, which comes before queueing. No lock is held.
     pub(crate) fn enrol(self: Pin<&Self>) -> Result<()> {
-        if !self.is_enrolled.get() {
+        if !self.edge.is_enrolled.get() {
             // SAFETY: the edge is pinned, and `withdraw` removes it.
-            unsafe { self.graph.roster.lock(self.edge.id).insert(NonNull::from(&self.edge)) }?;
-            self.is_enrolled.set(true);
+            unsafe { self.graph.lock_roster(self.edge.id).insert(NonNull::from(&self.edge)) }?;
+            self.edge.is_enrolled.set(true);
         }
         Ok(())
     }
 
     /// Names the PI lock that the waiter may be requeued to. The waiter is not queued.
     pub(crate) fn aim_at(&self, target: Key) {
-        self.edge.target.set(target);
-    }
-
-    /// Queues an enrolled and armed waiter on a futex whose owner, if any, it does not displace.
-    ///
-    /// The caller holds the graph lock or the task's shard, so the priority read here is either
-    /// current or about to be corrected.
-    pub(crate) fn join(self: Pin<&Self>, bucket: &mut Locked<'a, T, L>, key: Key, kind: Kind) {
-        let priority = effective_priority(&self.edge.task);
-        // SAFETY: the pointer is to the whole edge, which is pinned.
-        unsafe { Waiter::join_as(self.as_waiter(), bucket, key, priority, kind) }
+        self.edge.cargo.set(Cargo::Target(target));
     }
 
     /// Queues an enrolled and armed waiter, and gives the futex the owner that `choose` makes of
-    /// the one it has.
-    pub(crate) fn join_behind(
+    /// the one it has. A waiter for a requeue leaves any owner as it is, and needs no graph lock.
+    ///
+    /// The caller holds the graph lock or the task's shard, so the priority read here is either
+    /// current or about to be corrected.
+    #[inline(always)]
+    pub(crate) fn join(
         self: Pin<&Self>,
         change: &mut Change<'a, T, L>,
         bucket: &mut Locked<'a, T, L>,
-        (key, kind): (Key, Kind),
+        (key, kind): (&Key, Kind),
         choose: impl FnOnce(Option<Owner<T>>) -> Option<Owner<T>>,
     ) {
+        self.waiter().aim(*key, Bitset::ANY);
         // The hooks run first, so that one that unwinds cannot leave the futex without its owner.
         let priority = effective_priority(&self.edge.task);
-        let before = pledge_of(bucket, &key).map(|pledge| pledge.owner);
-        let owner = choose(change.take_owner(bucket, &key));
+        let before = pledge_of(bucket, key).map(|pledge| pledge.owner);
+        let owner = choose(change.take_owner(bucket, key));
         // SAFETY: the pointer is to the whole edge, which is pinned.
-        unsafe { Waiter::join_as(self.as_waiter(), bucket, key, priority, kind) };
+        unsafe { Waiter::join_as(self.as_waiter(), bucket, priority, kind) };
         let task = owner.as_ref().map(|owner| owner.task.clone());
-        change.set_owner(bucket, &key, owner);
+        change.set_owner(bucket, key, owner);
         if before == task.as_ref().map(T::id) {
             change.report(&self.edge.task, task.as_ref());
         } else {
-            change.report_all(bucket, &key);
+            change.report_all(bucket, key);
         }
     }
 
@@ -101,8 +98,12 @@ impl<'a, T: Task, L: RawMutex> Blocker<'a, T, L> {
     }
 
     /// Makes an heir the lock's owner in full, if `write_word` succeeds under the locks.
-    pub(crate) fn claim(&self, write_word: impl FnOnce() -> Attempt<()>) -> Attempt<()> {
-        let mut change = Change::new(self.graph);
+    pub(crate) fn claim(
+        &self,
+        change: &mut Change<'a, T, L>,
+        write_word: impl FnOnce() -> Attempt<()>,
+    ) -> Attempt<()> {
+        change.lock();
         if let Some(mut bucket) = self.waiter().lock() {
             write_word()?;
             let key = self.edge.node.key.get();
@@ -114,13 +115,14 @@ impl<'a, T: Task, L: RawMutex> Blocker<'a, T, L> {
     }
 
     /// Leaves the queue and the roster. Returns whether a wake had counted the waiter.
+    #[inline(always)]
     pub(crate) fn withdraw(&self) -> bool {
-        if self.is_enrolled.get() {
+        if self.edge.is_enrolled.get() {
             if !self.leave_unowned() {
-                self.leave_owned();
+                self.leave_owned(&mut Handover::new(self.graph, &self.edge.task));
             }
-            self.graph.roster.lock(self.edge.id).remove(self.edge.id);
-            self.is_enrolled.set(false);
+            self.graph.lock_roster(self.edge.id).remove(self.edge.id);
+            self.edge.is_enrolled.set(false);
         }
         self.waiter().is_woken()
     }
@@ -131,6 +133,7 @@ impl<'a, T: Task, L: RawMutex> Blocker<'a, T, L> {
     }
 
     /// Leaves the queue, unless that needs the graph lock.
+    #[inline(never)]
     fn leave_unowned(&self) -> bool {
         let Some(mut bucket) = self.waiter().lock() else { return true };
         let is_unowned = pledge_of(&bucket, &self.edge.node.key.get()).is_none();
@@ -141,8 +144,11 @@ impl<'a, T: Task, L: RawMutex> Blocker<'a, T, L> {
     }
 
     #[inline(never)]
-    fn leave_owned(&self) {
-        let mut handover = Handover::new(self.graph, &self.edge.task, true);
+    fn leave_owned<'h>(&self, handover: &mut Handover<'h, T, L>)
+    where
+        'a: 'h,
+    {
+        handover.change.lock();
         let Some(mut bucket) = self.waiter().lock() else { return };
         let key = self.edge.node.key.get();
         let owner = handover.change.take_owner(&bucket, &key);

@@ -1,55 +1,118 @@
-//! One edit of the graph. Its drop brings every priority up to date, and then unlocks.
+//! The graph lock, and one edit under it. An edit's drop brings every priority up to date.
+
+use alloc::boxed::Box;
 
 use arrayvec::ArrayVec;
+use crossbeam_utils::CachePadded;
 use lock_api::RawMutex;
 
-use super::chain::{Graph, Stale, Walker};
+use super::chain::{Stale, Walker};
+use super::donors::Donors;
 use super::edge::{Owner, edges, pledge_of};
+use super::roster::{Roster, Shard};
 use crate::bucket::Locked;
+use crate::error::{Error, Result};
 use crate::key::Key;
-use crate::sync::run_to_end;
+use crate::sync::{Mutex, MutexGuard, run_to_end};
+use crate::table::try_collect;
 use crate::task::{Inheritance, Task, TaskId, effective_priority};
 use crate::user::{Attempt, Setback};
 
-/// A requeue changes the most: the old and new owners of two futexes.
-const MOST_STALE: usize = 4;
+pub(crate) struct Graph<T, L> {
+    ledger: GraphLock<T, L>,
+    roster: Roster<T, L>,
+    chain_limit: usize,
+}
+
+/// It has cache lines of its own, away from what plain calls read. It is an array of one because a
+/// slice is the only box that stable Rust can fail to allocate.
+type GraphLock<T, L> = Box<[CachePadded<Mutex<L, Ledger<T>>>; 1]>;
+
+struct Ledger<T> {
+    donors: Donors<T>,
+    /// Empty between edits.
+    stale: StaleList<T>,
+}
+
+/// A requeue marks the most: the old and new owners of two futexes.
+type StaleList<T> = ArrayVec<Stale<T>, 4>;
+
+impl<T: Task, L: RawMutex> Graph<T, L> {
+    /// `shards` is a power of two, or zero for a graph that is never used.
+    pub(crate) fn new(shards: usize, chain_limit: usize) -> Result<Self> {
+        let ledger = try_collect(1, |_| {
+            let ledger = Ledger { donors: Donors::new(shards)?, stale: ArrayVec::new() };
+            Ok(CachePadded::new(Mutex::new(ledger)))
+        });
+        let ledger = ledger?.try_into().map_err(|_| Error::NoMemory)?;
+        Ok(Self { ledger, roster: Roster::new(shards)?, chain_limit })
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.ledger[0].lock().donors.is_empty() && self.roster.is_empty()
+    }
+
+    pub(crate) fn wait_for_walks(&self) {
+        drop(self.ledger[0].lock());
+    }
+
+    /// Locks the part of the roster that has `id`. Until it is unlocked, that task neither starts
+    /// nor ends a wait, and a change of its priority does not reach its queue.
+    pub(crate) fn lock_roster(&self, id: TaskId) -> MutexGuard<'_, L, Shard<T>> {
+        self.roster.lock(id)
+    }
+}
 
 /// Declare it before the roster and bucket locks, so that it outlives them.
 pub(crate) struct Change<'a, T: Task, L: RawMutex> {
-    /// Absent in a change that expects to meet no owner.
-    pub(super) walker: Option<Walker<'a, T, L>>,
-    pub(super) stale: ArrayVec<Stale<T>, MOST_STALE>,
+    graph: &'a Graph<T, L>,
+    ledger: Option<MutexGuard<'a, L, Ledger<T>>>,
+    /// Dropped after the lock.
+    kept: Option<T>,
 }
 
 impl<'a, T: Task, L: RawMutex> Change<'a, T, L> {
+    /// A change that has yet to take the graph lock.
     #[inline]
     pub(crate) fn new(graph: &'a Graph<T, L>) -> Self {
-        Self::locking_if(graph, true)
+        Self { graph, ledger: None, kept: None }
+    }
+
+    /// Takes the graph lock. No lock is held.
+    pub(crate) fn lock(&mut self) -> &mut Self {
+        self.ledger = Some(self.graph.ledger[0].lock());
+        self
     }
 
     /// Takes the graph lock only if `meets_owner`. Call [`cover`](Self::cover) before any edit.
-    #[inline]
-    pub(crate) fn locking_if(graph: &'a Graph<T, L>, meets_owner: bool) -> Self {
-        Self { walker: meets_owner.then(|| graph.lock()), stale: ArrayVec::new() }
+    pub(crate) fn lock_if(&mut self, meets_owner: bool) {
+        if meets_owner {
+            self.lock();
+        }
+    }
+
+    /// Holds `task` until the graph is unlocked: it may be the last handle of a task that has exited.
+    pub(crate) fn keep(&mut self, task: Option<T>) {
+        self.kept = task;
     }
 
     /// Ends the attempt if the futex has got an owner, and this change did without the graph lock.
     pub(crate) fn cover(&self, bucket: &Locked<'_, T, L>, key: &Key) -> Attempt<()> {
-        match (&self.walker, pledge_of(bucket, key)) {
-            (None, Some(_)) => Err(Setback::Raced),
-            _ => Ok(()),
+        if self.ledger.is_none() && pledge_of(bucket, key).is_some() {
+            return Err(Setback::Raced);
         }
+        Ok(())
     }
 
     /// The last task in the chain of owners that starts with `first`, unless the chain is too long.
     /// No other lock is held.
     pub(crate) fn chain_end(&mut self, first: TaskId) -> Option<TaskId> {
-        self.walker.as_mut()?.chain_end(first)
+        self.walker()?.0.chain_end(first)
     }
 
     /// Leaves the futex without an owner, so that its queue can be edited.
     pub(crate) fn take_owner(&mut self, bucket: &Locked<'_, T, L>, key: &Key) -> Option<Owner<T>> {
-        let owner = self.walker.as_mut()?.donors.take(bucket, key)?;
+        let owner = self.ledger.as_mut()?.donors.take(bucket, key)?;
         self.mark(&owner.task);
         Some(owner)
     }
@@ -63,8 +126,8 @@ impl<'a, T: Task, L: RawMutex> Change<'a, T, L> {
     ) {
         let Some(owner) = owner else { return };
         self.mark(&owner.task);
-        if let Some(walker) = &mut self.walker {
-            walker.donors.give(bucket, key, owner);
+        if let Some(ledger) = &mut self.ledger {
+            ledger.donors.give(bucket, key, owner);
         }
     }
 
@@ -72,17 +135,6 @@ impl<'a, T: Task, L: RawMutex> Change<'a, T, L> {
     pub(crate) fn rebase(&mut self, task: &T) {
         self.mark(task);
         task.set_effective_priority(effective_priority(task));
-    }
-
-    pub(super) fn mark(&mut self, task: &T) {
-        self.push(Stale { task: task.clone(), raises: 0 });
-    }
-
-    fn push(&mut self, stale: Stale<T>) {
-        if !self.stale.iter().any(|other| other.task.id() == stale.task.id()) {
-            let pushed = self.stale.try_push(stale);
-            debug_assert!(pushed.is_ok());
-        }
     }
 
     /// Tells the kernel whom `task` waits for, if it wants to know.
@@ -96,36 +148,66 @@ impl<'a, T: Task, L: RawMutex> Change<'a, T, L> {
 
     /// Tells the kernel whom each waiter of the futex waits for, if it wants to know.
     pub(crate) fn report_all(&self, bucket: &Locked<'_, T, L>, key: &Key) {
-        if self.reports()
-            && let Some(first) = edges(bucket, key).next()
-        {
-            let owner = first.owner.replace(None);
-            first.owner.set(owner.clone());
+        if let Some(donors) = self.donors().filter(|_| self.reports()) {
+            let owner = donors.owner(bucket, key);
             let mut edges = edges(bucket, key);
-            run_to_end(|| {
-                edges.next().map(|edge| self.report(&edge.task, owner.as_ref())).is_some()
-            });
+            run_to_end(|| edges.next().map(|edge| self.report(&edge.task, owner)).is_some());
         }
     }
 
     pub(super) fn reports(&self) -> bool {
-        matches!(T::INHERITANCE, Inheritance::PrioritiesAndOwners) && self.walker.is_some()
+        matches!(T::INHERITANCE, Inheritance::PrioritiesAndOwners) && self.ledger.is_some()
     }
 
-    /// Refreshes the task that was marked last: a new owner is raised before an old one is lowered.
+    pub(super) fn donors(&self) -> Option<&Donors<T>> {
+        self.ledger.as_ref().map(|ledger| &ledger.donors)
+    }
+
+    /// Notes that what `task` inherits may have changed.
+    pub(super) fn mark(&mut self, task: &T) {
+        if let Some(ledger) = &mut self.ledger {
+            push(&mut ledger.stale, Stale { task: task.clone(), raises: 0 });
+        }
+    }
+
+    pub(super) fn unmark(&mut self, id: TaskId) {
+        if let Some(ledger) = &mut self.ledger {
+            ledger.stale.retain(|stale| stale.task.id() != id);
+        }
+    }
+
+    /// Refreshes the task that was marked last, so that a new owner is raised before an old one is
+    /// lowered. Once none is left, it unlocks and returns `false`.
     #[inline(never)]
-    fn step(&mut self) -> bool {
-        let (Some(walker), Some(stale)) = (&mut self.walker, self.stale.last()) else {
-            return false;
-        };
-        let next = walker.refresh(stale);
-        self.stale.pop();
-        next.into_iter().for_each(|next| self.push(next));
-        true
+    pub(super) fn step(&mut self) -> bool {
+        if let Some((mut walker, stale)) = self.walker()
+            && let Some(last) = stale.last()
+        {
+            let next = walker.refresh(last);
+            stale.pop();
+            next.into_iter().for_each(|next| push(stale, next));
+            return true;
+        }
+        self.ledger = None;
+        false
+    }
+
+    fn walker(&mut self) -> Option<(Walker<'_, T, L>, &mut StaleList<T>)> {
+        let Ledger { donors, stale } = &mut **self.ledger.as_mut()?;
+        let Graph { roster, chain_limit, .. } = self.graph;
+        Some((Walker { roster, donors, chain_limit: *chain_limit }, stale))
+    }
+}
+
+fn push<T: Task>(list: &mut StaleList<T>, stale: Stale<T>) {
+    if !list.iter().any(|other| other.task.id() == stale.task.id()) {
+        let pushed = list.try_push(stale);
+        debug_assert!(pushed.is_ok());
     }
 }
 
 impl<T: Task, L: RawMutex> Drop for Change<'_, T, L> {
+    #[inline]
     fn drop(&mut self) {
         run_to_end(|| self.step());
     }

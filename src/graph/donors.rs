@@ -6,11 +6,10 @@ use core::cmp::Reverse;
 use intrusive_collections::{Bound, KeyAdapter, RBTree, RBTreeLink, UnsafeRef, intrusive_adapter};
 use lock_api::RawMutex;
 
-use super::edge::{Edge, Owner, Pledge, edges};
+use super::edge::{Cargo, Edge, Owner, Pledge, first_edge};
 use crate::bucket::Locked;
 use crate::error::Result;
 use crate::key::Key;
-use crate::node::Queued;
 use crate::table::try_collect;
 use crate::task::{Priority, Task, TaskId};
 
@@ -20,11 +19,11 @@ impl<T> KeyAdapter<'_> for ByOwner<T> {
     type Key = Option<(TaskId, Reverse<Priority>)>;
 
     fn get_key(&self, edge: &Edge<T>) -> Self::Key {
-        edge.pledge.get().map(|pledge| (pledge.owner, Reverse(pledge.priority)))
+        edge.pledge().map(|pledge| (pledge.owner, Reverse(pledge.priority)))
     }
 }
 
-/// An edge with a pledge is first among its futex's [`edges`], and stays queued until the pledge
+/// An edge with a pledge is its futex's [`first_edge`], and stays queued until the pledge
 /// is taken from it. So whoever holds the graph lock may use every edge here.
 ///
 /// To keep that true, a queue that has an owner is edited between [`take`](Self::take) and
@@ -52,7 +51,7 @@ impl<T: Task> Donors<T> {
         let mut cursor = tree.lower_bound(Bound::Included(&Some((owner, Reverse(Priority::TOP)))));
         core::iter::from_fn(move || {
             let edge = cursor.get()?;
-            let pledge = edge.pledge.get().filter(|pledge| pledge.owner == owner)?;
+            let pledge = edge.pledge().filter(|pledge| pledge.owner == owner)?;
             cursor.move_next();
             Some((edge, pledge.priority))
         })
@@ -64,54 +63,47 @@ impl<T: Task> Donors<T> {
     }
 
     /// Leaves the futex `key` without an owner, and returns the one that it had.
+    #[inline(never)]
     pub(super) fn take<L: RawMutex>(
         &mut self,
         bucket: &Locked<'_, T, L>,
         key: &Key,
     ) -> Option<Owner<T>> {
-        let first = edges(bucket, key).next()?;
-        let pledge = first.pledge.get()?;
+        let first = first_edge(bucket, key)?;
+        let pledge = first.pledge()?;
         let tree = &mut self.trees[pledge.owner.shard(self.trees.len())];
         // SAFETY: an edge with a pledge is in the tree of that pledge's owner.
         unsafe { tree.cursor_mut_from_ptr(first.as_ptr().as_ptr()) }.remove();
-        first.pledge.set(None);
+        first.cargo.set(Cargo::None);
         first.owner.replace(None).map(|task| Owner { task, is_heir: pledge.to_heir })
     }
 
-    /// Gives the futex `key`, which has no owner, to `owner`. Without waiters it keeps none.
-    pub(super) fn give<L: RawMutex>(
-        &mut self,
-        bucket: &Locked<'_, T, L>,
+    /// Gives the futex `key`, which has no owner, to `owner`, and returns its owner now. Without
+    /// waiters it keeps none.
+    #[inline(never)]
+    pub(super) fn give<'s, L: RawMutex>(
+        &'s mut self,
+        bucket: &'s Locked<'_, T, L>,
         key: &Key,
         owner: Owner<T>,
-    ) {
-        let Some(first) = edges(bucket, key).next() else { return };
+    ) -> Option<&'s T> {
+        let first = first_edge(bucket, key)?;
         let (id, priority) = (owner.task.id(), first.node().priority.get());
-        first.pledge.set(Some(Pledge { owner: id, priority, to_heir: owner.is_heir }));
+        first.cargo.set(Cargo::Pledge(Pledge { owner: id, priority, to_heir: owner.is_heir }));
         first.owner.set(Some(owner.task));
         // SAFETY: the edge is pinned, and cannot leave its queue while it has the pledge.
         let link = unsafe { UnsafeRef::from_raw(first.as_ptr().as_ptr()) };
         self.trees[id.shard(self.trees.len())].insert(link);
+        self.owner(bucket, key)
     }
 
-    /// Moves `node` to the back of the waiters of `priority`. Returns its futex's owner.
-    ///
-    /// # Safety
-    ///
-    /// `node` is in `bucket`.
-    pub(super) unsafe fn reorder<L: RawMutex>(
-        &mut self,
-        bucket: &mut Locked<'_, T, L>,
-        node: Queued<'_, T>,
-        priority: Priority,
-    ) -> Option<T> {
-        let key = node.key.get();
-        let owner = self.take(bucket, &key);
-        // SAFETY: the caller's promise.
-        unsafe { bucket.regroup(node, key, priority) };
-        let owner = owner?;
-        let task = owner.task.clone();
-        self.give(bucket, &key, owner);
-        Some(task)
+    /// The owner of the futex `key`.
+    pub(super) fn owner<'s, L: RawMutex>(
+        &'s self,
+        bucket: &'s Locked<'_, T, L>,
+        key: &Key,
+    ) -> Option<&'s T> {
+        // SAFETY: the edge stays in the borrowed bucket, and its owner changes through `&mut self` only.
+        unsafe { &*first_edge(bucket, key)?.owner.as_ptr() }.as_ref()
     }
 }

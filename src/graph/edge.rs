@@ -32,20 +32,29 @@ pub(crate) struct Pledge {
     pub(crate) to_heir: bool,
 }
 
+/// The two things that an edge may carry. It never needs both, and it lives on a small stack.
+#[derive(Clone, Copy)]
+pub(super) enum Cargo {
+    None,
+    /// The PI lock that a waiter for a requeue may be moved to.
+    Target(Key),
+    Pledge(Pledge),
+}
+
 /// A node, and what the graph needs beside it.
 #[repr(C)] // A pointer to the node is a pointer to the edge.
 pub(crate) struct Edge<T> {
     pub(super) node: Node<T>,
     pub(crate) task: T,
     pub(crate) id: TaskId,
-    /// The PI lock that the waiter may be requeued to. It is owned as the node's fields are.
-    pub(crate) target: Cell<Key>,
     /// Set once, under the graph lock.
     pub(super) is_heir: AtomicBool,
+    /// The task's own: whether the edge is on the roster.
+    pub(super) is_enrolled: Cell<bool>,
     /// Under its shard's lock.
     pub(super) roster_link: RBTreeLink,
-    /// Written under the graph lock and the bucket's, and read under either.
-    pub(super) pledge: Cell<Option<Pledge>>,
+    /// While queued: written under the graph lock and the bucket's, and read under either.
+    pub(super) cargo: Cell<Cargo>,
     /// These two go with the pledge, under the graph lock.
     pub(super) owner: Cell<Option<T>>,
     pub(super) donor_link: RBTreeLink,
@@ -58,10 +67,10 @@ impl<T: Task> Edge<T> {
             id: task.id(),
             task: task.clone(),
             node: Node::new(),
-            target: Cell::new(Key::ticket(0)),
+            is_enrolled: Cell::new(false),
             is_heir: AtomicBool::new(false),
             roster_link: RBTreeLink::new(),
-            pledge: Cell::new(None),
+            cargo: Cell::new(Cargo::None),
             owner: Cell::new(None),
             donor_link: RBTreeLink::new(),
         }
@@ -69,6 +78,14 @@ impl<T: Task> Edge<T> {
 }
 
 impl<T> Edge<T> {
+    pub(super) fn pledge(&self) -> Option<Pledge> {
+        if let Cargo::Pledge(pledge) = self.cargo.get() { Some(pledge) } else { None }
+    }
+
+    pub(crate) fn is_aimed_at(&self, lock: &Key) -> bool {
+        matches!(self.cargo.get(), Cargo::Target(target) if target == *lock)
+    }
+
     pub(super) fn is_heir(&self) -> bool {
         // Relaxed: the heir takes the graph lock before it acts on this.
         self.is_heir.load(Ordering::Relaxed)
@@ -79,6 +96,13 @@ impl<T> Edge<T> {
 pub(crate) struct QueuedEdge<'a, T>(Queued<'a, T>);
 
 impl<'a, T> QueuedEdge<'a, T> {
+    /// # Safety
+    ///
+    /// `node` points to a whole edge.
+    pub(super) unsafe fn new(node: Queued<'a, T>) -> Self {
+        Self(node)
+    }
+
     pub(crate) fn of(node: Queued<'a, T>) -> Option<Self> {
         (node.kind.get() != Kind::Plain).then_some(Self(node))
     }
@@ -109,7 +133,16 @@ pub(crate) fn edges<'g, T, L: RawMutex>(
     bucket.waiters(key).filter(|node| node.kind.get().waits_for_owner()).map(QueuedEdge)
 }
 
+/// The first of [`edges`], which holds the futex's pledge.
+#[inline(never)]
+pub(crate) fn first_edge<'g, T, L: RawMutex>(
+    bucket: &'g Locked<'_, T, L>,
+    key: &Key,
+) -> Option<QueuedEdge<'g, T>> {
+    edges(bucket, key).next()
+}
+
 /// The pledge of the futex `key`, if it has an owner.
 pub(crate) fn pledge_of<T, L: RawMutex>(bucket: &Locked<'_, T, L>, key: &Key) -> Option<Pledge> {
-    edges(bucket, key).next()?.pledge.get()
+    first_edge(bucket, key)?.pledge()
 }

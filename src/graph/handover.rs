@@ -2,8 +2,7 @@
 
 use lock_api::RawMutex;
 
-use super::chain::Graph;
-use super::change::Change;
+use super::change::{Change, Graph};
 use super::edge::{Owner, QueuedEdge, edges};
 use crate::bucket::Locked;
 use crate::key::Key;
@@ -18,24 +17,14 @@ use crate::wakeups::Wakeups;
 pub(crate) struct Handover<'a, T: Task, L: RawMutex> {
     pub(crate) change: Change<'a, T, L>,
     pub(crate) wakeups: Wakeups<'a, T, L>,
-    caller: Caller<'a, T, L>,
-}
-
-struct Caller<'a, T: Task, L: RawMutex> {
-    graph: &'a Graph<T, L>,
-    task: &'a T,
-    is_stale: bool,
+    caller: &'a T,
 }
 
 impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
-    /// `meets_owner` is as for [`Change::locking_if`].
+    /// A handover that has yet to take the graph lock.
     #[inline]
-    pub(crate) fn new(graph: &'a Graph<T, L>, task: &'a T, meets_owner: bool) -> Self {
-        Self {
-            change: Change::locking_if(graph, meets_owner),
-            wakeups: Wakeups::new(),
-            caller: Caller { graph, task, is_stale: false },
-        }
+    pub(crate) fn new(graph: &'a Graph<T, L>, task: &'a T) -> Self {
+        Self { change: Change::new(graph), wakeups: Wakeups::new(), caller: task }
     }
 
     /// Wakes the first waiter of a futex that has no owner, and returns its task. It is not plain.
@@ -84,11 +73,34 @@ impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
         self.change.report_all(bucket, key);
     }
 
+    /// Keeps the caller out of the next steps, if they would lower it ahead of an unpark.
+    #[inline(never)]
+    fn defer_caller(&mut self) -> bool {
+        let (id, inherited) = (self.caller.id(), self.caller.state().inherited());
+        let falls = self.change.donors().is_some_and(|donors| donors.highest(id) < inherited);
+        let defers = falls && !self.wakeups.is_empty();
+        if defers {
+            self.change.unmark(id);
+        }
+        defers
+    }
+
+    /// Unparks, and returns whether it then took the graph lock again for a deferred caller.
+    #[inline(never)]
+    fn unpark(&mut self, is_deferred: &mut bool) -> bool {
+        self.wakeups.unpark();
+        let resumes = core::mem::take(is_deferred);
+        if resumes {
+            self.change.lock().mark(self.caller);
+        }
+        resumes
+    }
+
     /// Passes on one of the caller's futexes. Returns whether it had one.
+    #[inline(never)]
     fn disown_one(&mut self) -> bool {
-        let id = self.caller.task.id();
-        let Some((edge, _)) =
-            self.change.walker.as_ref().and_then(|walker| walker.donors.of(id).next())
+        let id = self.caller.id();
+        let Some((edge, _)) = self.change.lock().donors().and_then(|donors| donors.of(id).next())
         else {
             return false;
         };
@@ -103,23 +115,10 @@ impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
 }
 
 impl<T: Task, L: RawMutex> Drop for Handover<'_, T, L> {
+    #[inline]
     fn drop(&mut self) {
-        let (task, change) = (self.caller.task, &mut self.change);
-        if let Some(walker) = &change.walker
-            && !self.wakeups.is_empty()
-            && walker.donors.highest(task.id()) < task.state().inherited()
-        {
-            change.stale.retain(|stale| stale.task.id() != task.id());
-            self.caller.is_stale = true;
-        }
-    }
-}
-
-impl<T: Task, L: RawMutex> Drop for Caller<'_, T, L> {
-    fn drop(&mut self) {
-        if self.is_stale {
-            Change::new(self.graph).mark(self.task);
-        }
+        let mut is_deferred = self.defer_caller();
+        run_to_end(|| self.change.step() || self.unpark(&mut is_deferred));
     }
 }
 
@@ -128,7 +127,7 @@ impl<T: Task, L: RawMutex> Graph<T, L> {
     /// afterwards unless it `lives_on`.
     pub(crate) fn disown_all(&self, task: &T, lives_on: bool) {
         run_to_end(|| {
-            let mut handover = Handover::new(self, task, true);
+            let mut handover = Handover::new(self, task);
             let had_one = handover.disown_one();
             task.state().set_departed(had_one || !lives_on);
             had_one

@@ -27,7 +27,6 @@ mod handover;
 mod roster;
 
 pub(crate) use self::blocker::Blocker;
-pub(crate) use self::chain::Graph;
-pub(crate) use self::change::Change;
-pub(crate) use self::edge::{Owner, QueuedEdge, edges, pledge_of};
+pub(crate) use self::change::{Change, Graph};
+pub(crate) use self::edge::{Owner, QueuedEdge, first_edge, pledge_of};
 pub(crate) use self::handover::Handover;

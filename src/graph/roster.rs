@@ -12,10 +12,10 @@ use super::edge::{Edge, QueuedEdge};
 use crate::bucket::Locked;
 use crate::error::{Error, Result};
 use crate::key::Key;
-use crate::node::Queued;
+use crate::node::{Node, Queued};
 use crate::sync::{Mutex, MutexGuard, Ordering};
 use crate::table::try_collect;
-use crate::task::TaskId;
+use crate::task::{Priority, TaskId};
 use crate::waiter::lock_bucket_of;
 
 intrusive_adapter!(ByTask<T> = UnsafeRef<Edge<T>>: Edge<T> { roster_link => RBTreeLink });
@@ -90,22 +90,43 @@ impl<T, L: RawMutex> Roster<T, L> {
         self.shards[id.shard(self.shards.len())].lock()
     }
 
-    /// If the task `id` is queued, shows `visit` its edge and the bucket that it is in.
+    /// Finds the task `id`, if it is queued, and holds it in place.
     ///
     /// # Safety
     ///
-    /// The caller holds the graph lock, which a process's table waits for before it is freed.
-    pub(super) unsafe fn visit<R>(
-        &self,
-        id: TaskId,
-        visit: impl FnOnce(QueuedEdge<'_, T>, &mut Locked<'_, T, L>) -> Option<R>,
-    ) -> Option<R> {
+    /// The graph lock is held while the result lives. A process's table waits for that lock before
+    /// it is freed.
+    #[inline(never)]
+    pub(super) unsafe fn visit(&self, id: TaskId) -> Option<Visit<'_, T, L>> {
         let shard = self.lock(id);
         let node = shard.0.find(&id).get_ptr()?.cast();
         // SAFETY: the shard's lock keeps the edge alive. Its buckets are those of this graph's
         // futexes, and a table that has a waiter in it is not freed.
-        let mut bucket = unsafe { lock_bucket_of::<T, L>(node.as_ref()) }?;
-        // SAFETY: the node is in the bucket, which stays locked during the visit.
-        visit(QueuedEdge::of(unsafe { Queued::new(node) })?, &mut bucket)
+        let bucket = unsafe { lock_bucket_of(node.as_ref()) }?;
+        Some(Visit { node, bucket, _shard: shard })
+    }
+}
+
+/// An edge from the roster, and the locked bucket that it is in.
+pub(super) struct Visit<'a, T, L: RawMutex> {
+    node: NonNull<Node<T>>,
+    pub(super) bucket: Locked<'a, T, L>,
+    _shard: MutexGuard<'a, L, Shard<T>>,
+}
+
+impl<T, L: RawMutex> Visit<'_, T, L> {
+    pub(super) fn edge(&self) -> QueuedEdge<'_, T> {
+        // SAFETY: the node is in the bucket, and the pointer came from its whole edge.
+        unsafe { QueuedEdge::new(Queued::new(self.node)) }
+    }
+
+    /// Moves the edge to the back of the waiters of `priority`. Its futex has no owner.
+    #[inline(never)]
+    pub(super) fn regroup(&mut self, priority: Priority) {
+        // SAFETY: the node is in the bucket.
+        unsafe {
+            let node = Queued::new(self.node);
+            self.bucket.regroup(node, node.key.get(), priority);
+        }
     }
 }

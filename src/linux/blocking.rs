@@ -3,42 +3,37 @@
 use super::call::{Call, Syscall};
 use super::outcome::{Outcome, Restart};
 use crate::error::{Error, Result};
+use crate::pi::{AwaitLock, AwaitRequeue};
 use crate::time::Deadline;
-use crate::word::{UserAddr, Watch, Word};
+use crate::word::Watch;
 
-/// What is left of a call once it is decoded.
-pub(super) enum Step {
-    Done(usize),
-    Block(Blocking, Option<Deadline>),
+#[derive(Clone, Copy)]
+pub(super) struct Blocking {
+    pub(super) request: Request,
+    pub(super) deadline: Option<Deadline>,
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Blocking {
+pub(super) enum Request {
     Wait(Watch),
-    /// The address and length of an array of `struct futex_waitv`.
-    Waitv(UserAddr, usize),
-    LockPi(Word),
-    WaitRequeuePi(Watch, Word),
+    /// The words are read from the call's array as the wait is built.
+    Waitv,
+    LockPi(AwaitLock),
+    WaitRequeuePi(AwaitRequeue),
 }
 
 impl Blocking {
     #[inline]
-    pub(super) fn outcome(
-        &self,
-        call: &Call,
-        deadline: Option<Deadline>,
-        result: Result<usize>,
-    ) -> Outcome {
-        match result {
-            Ok(value) => Outcome::Value(value),
-            Err(Error::Interrupted) => Outcome::Interrupted(match (self, deadline) {
-                (Self::LockPi(_) | Self::WaitRequeuePi(..), _) => Restart::Always,
-                (Self::Wait(_), Some(deadline)) if call.syscall != Syscall::FutexWait => {
-                    Restart::IfUnhandled(deadline)
-                }
-                _ => Restart::IfRestartable,
-            }),
-            Err(error) => Outcome::Error(error),
+    pub(super) fn outcome(&self, call: &Call, result: Result<usize>) -> Outcome {
+        if result != Err(Error::Interrupted) {
+            return Outcome::of(result);
         }
+        Outcome::Interrupted(match (&self.request, self.deadline) {
+            (Request::LockPi(_) | Request::WaitRequeuePi(_), _) => Restart::Always,
+            (Request::Wait(_), Some(deadline)) if call.syscall != Syscall::FutexWait => {
+                Restart::IfUnhandled(deadline)
+            }
+            _ => Restart::IfRestartable,
+        })
     }
 }

@@ -3,7 +3,7 @@
 use crate::time::Deadline;
 use crate::word::{UserAddr, Width};
 
-/// The system calls that this library serves. Their numbers depend on the architecture.
+/// The system calls that this library serves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Syscall {
@@ -25,6 +25,41 @@ pub enum Syscall {
     GetRobustList,
     /// `set_tid_address`
     SetTidAddress,
+}
+
+impl Syscall {
+    /// The call that has `number` on 64-bit Arm, RISC-V and LoongArch.
+    pub const fn from_generic(number: usize) -> Option<Self> {
+        match number {
+            96 => Some(Self::SetTidAddress),
+            98 => Some(Self::Futex),
+            99 => Some(Self::SetRobustList),
+            100 => Some(Self::GetRobustList),
+            _ => Self::from_futex2(number),
+        }
+    }
+
+    /// The call that has `number` on x86-64.
+    pub const fn from_x86_64(number: usize) -> Option<Self> {
+        match number {
+            202 => Some(Self::Futex),
+            218 => Some(Self::SetTidAddress),
+            273 => Some(Self::SetRobustList),
+            274 => Some(Self::GetRobustList),
+            _ => Self::from_futex2(number),
+        }
+    }
+
+    /// The newer calls have the same numbers on both.
+    const fn from_futex2(number: usize) -> Option<Self> {
+        match number {
+            449 => Some(Self::FutexWaitv),
+            454 => Some(Self::FutexWake),
+            455 => Some(Self::FutexWait),
+            456 => Some(Self::FutexRequeue),
+            _ => None,
+        }
+    }
 }
 
 /// A system call and its argument registers.

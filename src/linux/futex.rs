@@ -2,12 +2,14 @@
 
 use lock_api::RawMutex;
 
-use super::blocking::{Blocking, Step};
-use super::call::Call;
+use super::blocking::{Blocking, Request};
+use super::call::{Call, Syscall};
 use super::{timespec, wake_op};
 use crate::error::{Error, Result, valid};
 use crate::futexes::Futexes;
+use crate::pi::{AwaitLock, AwaitRequeue};
 use crate::requeue::{Requeue, Requeued};
+use crate::sync::apart;
 use crate::task::Task;
 use crate::time::{Clock, Deadline, Nanos};
 use crate::word::{Bitset, UserAddr, Word};
@@ -29,28 +31,58 @@ const LOCK_PI2: u32 = 13;
 const PRIVATE: u32 = 128;
 const CLOCK_REALTIME: u32 = 256;
 
+/// The operation, if the call is `futex`. The clock flag stays in, since only waits take it.
 #[inline]
-pub(super) fn start<T: Task, L: RawMutex>(
+fn op(call: &Call) -> Option<u32> {
+    matches!(call.syscall, Syscall::Futex | Syscall::FutexTime32)
+        .then(|| call.uint::<1>() & !PRIVATE)
+}
+
+#[inline]
+pub(super) fn is_wake(call: &Call) -> bool {
+    matches!(op(call), Some(WAKE | WAKE_BITSET))
+}
+
+#[inline]
+pub(super) fn may_block(call: &Call) -> bool {
+    let op = op(call).map(|op| op & !CLOCK_REALTIME);
+    matches!(op, Some(WAIT | WAIT_BITSET | LOCK_PI | LOCK_PI2 | WAIT_REQUEUE_PI))
+}
+
+#[inline]
+pub(super) fn wake<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     call: &Call,
-) -> Result<Step> {
-    // The clock flag stays in, since only waits take it.
-    let op = call.uint::<1>() & !PRIVATE;
-    if let WAKE | WAKE_BITSET = op {
-        let (word, count) = (word(call, call.addr::<0>()), at_least_one(call.int::<2>()));
-        let bitset = if op == WAKE { Bitset::ANY } else { bitset(call) };
-        return futexes.wake_bitset(task, word, count, bitset).map(Step::Done);
-    }
-    match op & !CLOCK_REALTIME {
-        WAIT | WAIT_BITSET | LOCK_PI | LOCK_PI2 | WAIT_REQUEUE_PI => blocking(task, call),
-        _ => immediate(futexes, task, call, op).map(Step::Done),
+) -> Result<usize> {
+    let bitset = if op(call) == Some(WAKE) { Bitset::ANY } else { bitset(call) };
+    futexes.wake_bitset(task, first(call), at_least_one(call.int::<2>()), bitset)
+}
+
+/// Makes a call that cannot block. The fourth argument of these is a count, or nothing.
+#[inline]
+pub(super) fn immediate<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    call: &Call,
+) -> Result<usize> {
+    match op(call).ok_or(Error::Unsupported)? {
+        WAKE | WAKE_BITSET => apart(|| wake(futexes, task, call)),
+        op @ (REQUEUE | CMP_REQUEUE) => plain_requeue(futexes, task, call, op == CMP_REQUEUE),
+        CMP_REQUEUE_PI => requeue_pi(futexes, task, call),
+        WAKE_OP => apart(|| {
+            let counts = [call.int::<2>(), call.int::<3>()].map(at_least_one);
+            wake_op::run(futexes, task, [first(call), second(call)], counts, call.uint::<5>())
+        }),
+        UNLOCK_PI => futexes.unlock_pi(task, first(call)).map(|()| 0),
+        TRYLOCK_PI => futexes.try_lock_pi(task, first(call)).map(|()| 0),
+        _ => Err(Error::Unsupported),
     }
 }
 
-/// The operations whose fourth argument points to a timeout.
+/// Decodes a call that may block. The fourth argument of these points to a timeout.
 #[inline(never)]
-fn blocking(task: &impl Task, call: &Call) -> Result<Step> {
+pub(super) fn blocking(task: &impl Task, call: &Call) -> Result<Blocking> {
     let op = call.uint::<1>() & !(PRIVATE | CLOCK_REALTIME);
     let is_realtime = call.uint::<1>() & CLOCK_REALTIME != 0;
     let deadline = match call.addr::<3>() {
@@ -64,61 +96,50 @@ fn blocking(task: &impl Task, call: &Call) -> Result<Step> {
             Some(Deadline::new(clock, Nanos(origin.0.saturating_add(time.0))))
         }
     };
-    let first = word(call, call.addr::<0>());
-    let watch = first.holds(call.uint::<2>().into());
+    let watch = first(call).holds(call.uint::<2>().into());
     let request = match op {
         WAIT | LOCK_PI if is_realtime => return Err(Error::Unsupported),
-        WAIT => Blocking::Wait(watch),
-        WAIT_BITSET => Blocking::Wait(watch.with_bitset(bitset(call))),
-        WAIT_REQUEUE_PI => Blocking::WaitRequeuePi(watch, word(call, call.addr::<4>())),
-        _ => Blocking::LockPi(first),
+        WAIT => Request::Wait(watch),
+        WAIT_BITSET => Request::Wait(watch.with_bitset(bitset(call))),
+        WAIT_REQUEUE_PI => Request::WaitRequeuePi(AwaitRequeue { watch, lock: second(call) }),
+        _ => Request::LockPi(AwaitLock(first(call))),
     };
-    Ok(Step::Block(request, deadline))
+    Ok(Blocking { request, deadline })
 }
 
-/// The operations whose fourth argument is a count, or nothing.
 #[inline(never)]
-fn immediate<T: Task, L: RawMutex>(
+fn plain_requeue<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     call: &Call,
-    op: u32,
+    compares: bool,
 ) -> Result<usize> {
-    let (first, second) = (word(call, call.addr::<0>()), word(call, call.addr::<4>()));
-    let (val, val2, val3) = (call.int::<2>(), call.int::<3>(), call.uint::<5>());
-    match op {
-        REQUEUE => requeue(futexes, task, Requeue::new(first, second), val, val2),
-        CMP_REQUEUE => {
-            requeue(futexes, task, Requeue::new(first, second).if_holds(val3.into()), val, val2)
-        }
-        WAKE_OP => wake_op::run(
-            futexes,
-            task,
-            (first, at_least_one(val)),
-            (second, at_least_one(val2)),
-            val3,
-        ),
-        UNLOCK_PI => futexes.unlock_pi(task, first).map(|()| 0),
-        TRYLOCK_PI => futexes.try_lock_pi(task, first).map(|()| 0),
-        CMP_REQUEUE_PI => {
-            futexes.graph()?;
-            valid(val == 1)?;
-            futexes.requeue_pi(task, first.holds(val3.into()), second, count(val2)?).map(total)
-        }
-        _ => Err(Error::Unsupported),
-    }
+    let op = Requeue::new(first(call), second(call));
+    requeue(futexes, task, call, if compares { op.if_holds(call.uint::<5>().into()) } else { op })
 }
 
-/// Makes a requeue with Linux's counts, and gives Linux's result.
+#[inline(never)]
+fn requeue_pi<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    call: &Call,
+) -> Result<usize> {
+    futexes.graph()?;
+    valid(call.int::<2>() == 1)?;
+    let from = first(call).holds(call.uint::<5>().into());
+    futexes.requeue_pi(task, from, second(call), count(call.int::<3>())?).map(total)
+}
+
+/// Makes a requeue with the counts in the third and fourth arguments, and gives Linux's result.
 #[inline]
 pub(super) fn requeue<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
+    call: &Call,
     op: Requeue,
-    wake_count: i32,
-    move_count: i32,
 ) -> Result<usize> {
-    futexes.requeue(task, op.wake(count(wake_count)?).move_up_to(count(move_count)?)).map(total)
+    let op = op.wake(count(call.int::<2>())?).move_up_to(count(call.int::<3>())?);
+    futexes.requeue(task, op).map(total)
 }
 
 fn total(requeued: Requeued) -> usize {
@@ -133,6 +154,16 @@ fn count(value: i32) -> Result<usize> {
 #[inline]
 pub(super) fn at_least_one(value: i32) -> usize {
     value.max(1).unsigned_abs() as usize
+}
+
+#[inline]
+fn first(call: &Call) -> Word {
+    word(call, call.addr::<0>())
+}
+
+#[inline]
+fn second(call: &Call) -> Word {
+    word(call, call.addr::<4>())
 }
 
 #[inline]

@@ -2,7 +2,7 @@
 
 use lock_api::RawMutex;
 
-use super::blocking::{Blocking, Step};
+use super::blocking::{Blocking, Request};
 use super::call::Call;
 use super::{futex, timespec};
 use crate::error::{Error, Result, valid};
@@ -27,11 +27,16 @@ const ENTRY_BYTES: usize = 24;
 
 /// `futex_waitv(entries, count, flags, timeout, clock)`
 #[inline(never)]
-pub(super) fn waitv(task: &impl Task, call: &Call) -> Result<Step> {
-    let (array, count) = (call.addr::<0>(), call.uint::<1>() as usize);
+pub(super) fn waitv(task: &impl Task, call: &Call) -> Result<Blocking> {
+    let (array, count) = (call.addr::<0>(), count(call));
     valid(call.uint::<2>() == 0 && (1..=WAITV_MAX).contains(&count) && array.0 != 0)?;
     let deadline = deadline(task, call, call.addr::<3>(), call.int::<4>())?;
-    Ok(Step::Block(Blocking::Waitv(array, count), deadline))
+    Ok(Blocking { request: Request::Waitv, deadline })
+}
+
+/// The length of `futex_waitv`'s array.
+pub(super) fn count(call: &Call) -> usize {
+    call.uint::<1>() as usize
 }
 
 /// `futex_wait(uaddr, value, mask, flags, timeout, clock)`
@@ -40,12 +45,12 @@ pub(super) fn wait<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     call: &Call,
-) -> Result<Step> {
+) -> Result<Blocking> {
     let word = word(futexes, call, call.addr::<0>(), call.uint::<3>())?;
     let watch = word.holds(fitting(word, call.long::<1>())?);
     let watch = watch.with_bitset(Bitset(fitting(word, call.long::<2>())?));
     let deadline = deadline(task, call, call.addr::<4>(), call.int::<5>())?;
-    Ok(Step::Block(Blocking::Wait(watch), deadline))
+    Ok(Blocking { request: Request::Wait(watch), deadline })
 }
 
 /// `futex_wake(uaddr, mask, count, flags)`
@@ -69,22 +74,23 @@ pub(super) fn requeue<T: Task, L: RawMutex>(
     call: &Call,
 ) -> Result<usize> {
     valid(call.uint::<1>() == 0 && call.addr::<0>().0 != 0)?;
-    let entry = entries(futexes, task, call, call.addr::<0>());
+    let entry = entries(futexes, task, call);
     let (from, to) = (entry(0)?, entry(1)?);
     // Linux wants the same flags on both. Sizes can differ only where the kernel has opted in.
     valid(Word { addr: to.word.addr, size: to.word.size, ..from.word } == to.word)?;
     let op = Requeue::new(from.word, to.word).if_holds(from.value);
-    futex::requeue(futexes, task, op, call.int::<2>(), call.int::<3>())
+    futex::requeue(futexes, task, call, op)
 }
 
-/// Reads the array of `struct futex_waitv` at `array`, by index.
+/// Reads the array of `struct futex_waitv` that the first argument points to, by index.
 pub(super) fn entries<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     call: &Call,
-    array: UserAddr,
 ) -> impl Fn(usize) -> Result<Watch> {
+    #[inline(always)]
     move |index| {
+        let array = call.addr::<0>();
         let field =
             |offset, size| user::read(task, array.offset(index * ENTRY_BYTES + offset), size);
         let (value, addr) = (field(0, Size::U64)?, field(8, Size::U64)?);

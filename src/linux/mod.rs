@@ -29,32 +29,51 @@ mod wake_op;
 
 use lock_api::RawMutex;
 
-use self::blocking::{Blocking, Step};
+use self::blocking::{Blocking, Request};
 pub use self::call::{Call, Syscall};
 pub use self::outcome::{Delivery, Outcome, Restart};
 use crate::error::Result;
 use crate::futexes::Futexes;
 use crate::task::Task;
+use crate::time::Deadline;
 
 /// Makes `call` for `task`, and blocks if the call does.
 #[inline]
 pub fn syscall<T: Task, L: RawMutex>(futexes: &Futexes<T, L>, task: &T, call: Call) -> Outcome {
-    let (request, deadline) = match start(futexes, task, &call) {
-        Ok(Step::Block(request, deadline)) => (request, deadline),
-        Ok(Step::Done(value)) => return Outcome::Value(value),
-        Err(error) => return Outcome::Error(error),
+    if futex::is_wake(&call) {
+        // The commonest call of all is made in line.
+        Outcome::of(futex::wake(futexes, task, &call))
+    } else if may_block(&call) {
+        block(futexes, task, &call)
+    } else {
+        immediate(futexes, task, &call)
+    }
+}
+
+#[inline(never)]
+fn block<T: Task, L: RawMutex>(futexes: &Futexes<T, L>, task: &T, call: &Call) -> Outcome {
+    let decoded = &decode(futexes, task, call);
+    let blocking @ Blocking { request, deadline } = match decoded {
+        Ok(blocking) => blocking,
+        Err(error) => return Outcome::Error(*error),
     };
     let result = match request {
-        Blocking::Wait(watch) => futexes.wait(task, watch, deadline).map(|()| 0),
-        Blocking::Waitv(array, count) => {
-            futexes.waitv_with(task, count, futex2::entries(futexes, task, &call, array), deadline)
-        }
-        Blocking::LockPi(word) => futexes.lock_pi(task, word, deadline).map(|()| 0),
-        Blocking::WaitRequeuePi(watch, lock) => {
-            futexes.wait_requeue_pi(task, watch, lock, deadline).map(|()| 0)
-        }
+        Request::Wait(watch) => futexes.block_on_one(task, watch, deadline).map(|()| 0),
+        Request::Waitv => block_on_array(futexes, task, call, deadline),
+        Request::LockPi(goal) => futexes.block_for(task, goal, deadline).map(|()| 0),
+        Request::WaitRequeuePi(goal) => futexes.block_for(task, goal, deadline).map(|()| 0),
     };
-    request.outcome(&call, deadline, result)
+    blocking.outcome(call, result)
+}
+
+#[inline(never)]
+fn block_on_array<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    call: &Call,
+    deadline: &Option<Deadline>,
+) -> Result<usize> {
+    futexes.block_on_many(task, futex2::count(call), futex2::entries(futexes, task, call), deadline)
 }
 
 /// The async form of [`syscall`]. Dropping the future dequeues; to end it and still learn of a
@@ -64,37 +83,54 @@ pub async fn syscall_async<T: Task, L: RawMutex>(
     task: &T,
     call: Call,
 ) -> Outcome {
-    let (request, deadline) = match start(futexes, task, &call) {
-        Ok(Step::Block(request, deadline)) => (request, deadline),
-        Ok(Step::Done(value)) => return Outcome::Value(value),
+    if !may_block(&call) {
+        return immediate(futexes, task, &call);
+    }
+    let blocking @ Blocking { request, deadline } = match decode(futexes, task, &call) {
+        Ok(blocking) => blocking,
         Err(error) => return Outcome::Error(error),
     };
     let result = match request {
-        Blocking::Wait(watch) => futexes.wait_async(task, watch, deadline).await.map(|()| 0),
-        Blocking::Waitv(array, count) => {
-            let entries = futex2::entries(futexes, task, &call, array);
-            let wait = futexes.waitv_with_async(task, count, &entries, deadline);
+        Request::Wait(watch) => futexes.wait_async(task, watch, deadline).await.map(|()| 0),
+        Request::Waitv => {
+            let (count, entries) = (futex2::count(&call), futex2::entries(futexes, task, &call));
+            let wait = futexes.wait_on_many(task, count, &entries, deadline);
             wait.await
         }
-        Blocking::LockPi(word) => futexes.lock_pi_async(task, word, deadline).await.map(|()| 0),
-        Blocking::WaitRequeuePi(watch, lock) => {
-            futexes.wait_requeue_pi_async(task, watch, lock, deadline).await.map(|()| 0)
-        }
+        Request::LockPi(goal) => futexes.wait_for(task, goal, deadline).await.map(|()| 0),
+        Request::WaitRequeuePi(goal) => futexes.wait_for(task, goal, deadline).await.map(|()| 0),
     };
-    request.outcome(&call, deadline, result)
+    blocking.outcome(&call, result)
 }
 
-/// Decodes `call`, and makes it unless it may block.
 #[inline]
-fn start<T: Task, L: RawMutex>(futexes: &Futexes<T, L>, task: &T, call: &Call) -> Result<Step> {
+fn may_block(call: &Call) -> bool {
+    matches!(call.syscall, Syscall::FutexWaitv | Syscall::FutexWait) || futex::may_block(call)
+}
+
+/// Makes a call that cannot block.
+#[inline(never)]
+fn immediate<T: Task, L: RawMutex>(futexes: &Futexes<T, L>, task: &T, call: &Call) -> Outcome {
+    Outcome::of(match call.syscall {
+        Syscall::FutexWake => futex2::wake(futexes, task, call),
+        Syscall::FutexRequeue => futex2::requeue(futexes, task, call),
+        Syscall::SetRobustList => thread::set_robust_list(task, call),
+        Syscall::GetRobustList => thread::get_robust_list(task, call),
+        Syscall::SetTidAddress => Ok(thread::set_tid_address(task, call)),
+        _ => futex::immediate(futexes, task, call),
+    })
+}
+
+/// Decodes a call that may block.
+#[inline]
+fn decode<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    call: &Call,
+) -> Result<Blocking> {
     match call.syscall {
-        Syscall::Futex | Syscall::FutexTime32 => futex::start(futexes, task, call),
         Syscall::FutexWaitv => futex2::waitv(task, call),
         Syscall::FutexWait => futex2::wait(futexes, task, call),
-        Syscall::FutexWake => futex2::wake(futexes, task, call).map(Step::Done),
-        Syscall::FutexRequeue => futex2::requeue(futexes, task, call).map(Step::Done),
-        Syscall::SetRobustList => thread::set_robust_list(task, call).map(Step::Done),
-        Syscall::GetRobustList => thread::get_robust_list(task, call).map(Step::Done),
-        Syscall::SetTidAddress => Ok(Step::Done(thread::set_tid_address(task, call))),
+        _ => futex::blocking(task, call),
     }
 }

@@ -1,6 +1,6 @@
 //! How a system call ended, and whether a signal restarts it.
 
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::time::Deadline;
 
 /// How a system call ended.
@@ -18,6 +18,11 @@ pub enum Outcome {
 }
 
 impl Outcome {
+    #[inline]
+    pub(super) fn of(result: Result<usize>) -> Self {
+        result.map_or_else(Self::Error, Self::Value)
+    }
+
     /// What goes in the result register of a call that is not restarted: the value, or the
     /// negated error number.
     #[inline]
@@ -57,6 +62,11 @@ pub enum Delivery {
 }
 
 impl Restart {
+    /// The deadline to pass to [`Call::resume`](super::Call::resume), if the call needs one.
+    pub const fn deadline(self) -> Option<Deadline> {
+        if let Self::IfUnhandled(deadline) = self { Some(deadline) } else { None }
+    }
+
     /// Whether the call starts again after `delivery`.
     pub const fn applies(self, delivery: Delivery) -> bool {
         matches!(

@@ -13,13 +13,12 @@ use crate::task::Task;
 use crate::wake_op::{Condition, Update, WakeOp};
 use crate::word::Word;
 
-/// Each word comes with the number of its waiters to wake.
-#[inline(never)]
+#[inline]
 pub(super) fn run<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
-    (first, first_count): (Word, usize),
-    (second, second_count): (Word, usize),
+    [first, second]: [Word; 2],
+    [first_count, second_count]: [usize; 2],
     packed: u32,
 ) -> Result<usize> {
     let Some(update) = update(packed) else {
@@ -28,14 +27,11 @@ pub(super) fn run<T: Task, L: RawMutex>(
         futexes.locate(task, second, Access::Write)?;
         return Err(Error::Unsupported);
     };
-    let op = WakeOp::new(first, second, update);
-    match condition(packed) {
-        Some(test) => {
-            futexes.wake_op(task, op.wake_first(first_count).wake_second_if(test, second_count))
-        }
-        // A bad condition is found only after the word has changed.
-        None => futexes.wake_op(task, op).and(Err(Error::Unsupported)),
-    }
+    let (op, test) = (WakeOp::new(first, second, update), condition(packed));
+    let op = test.map_or(op, |test| op.wake_first(first_count).wake_second_if(test, second_count));
+    let woken = futexes.wake_op(task, op)?;
+    // A bad condition is found only after the word has changed.
+    test.and(Some(woken)).ok_or(Error::Unsupported)
 }
 
 fn update(packed: u32) -> Option<Update> {

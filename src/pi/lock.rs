@@ -1,16 +1,16 @@
 //! Taking and releasing a Linux PI lock.
 
-use core::pin::{Pin, pin};
+use core::pin::Pin;
 
 use lock_api::RawMutex;
 
 use super::lock_word::{Bid, Suspect};
-use super::wait::{Goal, OwnedWait};
+use super::wait::Goal;
 use crate::error::{Error, Result, valid};
-use crate::futexes::Futexes;
-use crate::graph::{Blocker, Change, Handover, edges, pledge_of};
+use crate::futexes::{Futexes, Site};
+use crate::graph::{Blocker, Change, Handover, first_edge, pledge_of};
 use crate::node::Kind;
-use crate::sleep::{Cancel, Sleeping, block};
+use crate::sleep::Cancel;
 use crate::task::Task;
 use crate::time::Deadline;
 use crate::user::{self, Attempt, retry};
@@ -32,10 +32,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     ///   rewritten to name another owner; or the task is in another PI or Zircon wait.
     /// - [`Error::TimedOut`], [`Error::Interrupted`].
     /// - [`Error::Unsupported`], as for every PI call, without [`Task::INHERITANCE`].
-    #[inline(never)]
     pub fn lock_pi(&self, task: &T, word: Word, deadline: Option<Deadline>) -> Result<()> {
-        self.graph()?;
-        block(task, pin!(OwnedWait::new(self, task, Lock(word))).into_ref(), deadline)
+        self.block_for(task, &AwaitLock(word), &deadline)
     }
 
     /// The async form of [`lock_pi`](Self::lock_pi).
@@ -45,7 +43,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         word: Word,
         deadline: Option<Deadline>,
     ) -> impl Cancel<Output = Result<()>> + 'a {
-        Sleeping::new(task, OwnedWait::new(self, task, Lock(word)), deadline)
+        self.wait_for(task, AwaitLock(word), deadline)
     }
 
     /// Takes the PI lock `word` if nobody has it.
@@ -59,7 +57,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         retry(task, || {
             let site = self.locate_lock(task, word)?;
             let suspect = Suspect::find(task, &site)?;
-            let _change = Change::new(graph);
+            let mut change = Change::new(graph);
+            change.lock();
             match suspect.bid(task, &site, &site.bucket.lock(), (task.id(), 0))? {
                 Bid::Won => Ok(()),
                 Bid::Lost(_) => Err(Error::Busy.into()),
@@ -82,7 +81,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
                 return Err(Error::Denied.into());
             }
             let site = self.locate_lock(task, word)?;
-            let mut handover = Handover::new(graph, task, true);
+            let mut handover = Handover::new(graph, task);
+            handover.change.lock();
             let mut bucket = site.bucket.lock();
             let Some(first) = bucket.first(&site.key) else {
                 return site.word.replace(task.mm(), found, 0);
@@ -91,7 +91,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             let pledge = pledge_of(&bucket, &site.key).ok_or(Error::Invalid)?;
             valid(pledge.owner == task.id() && !pledge.to_heir)?;
 
-            let next = edges(&bucket, &site.key).next().ok_or(Error::Invalid)?.id;
+            let next = first_edge(&bucket, &site.key).ok_or(Error::Invalid)?.id;
             site.word.replace(task.mm(), found, next.0 | WAITERS)?;
             handover.change.take_owner(&bucket, &site.key);
             let next = handover.wake_first(&mut bucket, &site.key);
@@ -101,34 +101,49 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     }
 }
 
-struct Lock(Word);
+/// The goal of [`Futexes::lock_pi`].
+#[derive(Clone, Copy)]
+pub(crate) struct AwaitLock(pub(crate) Word);
 
-impl<T: Task, L: RawMutex> Goal<T, L> for Lock {
-    #[inline]
+impl<T: Task, L: RawMutex> Goal<T, L> for AwaitLock {
+    #[inline(never)]
     fn try_queue<'a>(
         &self,
         futexes: &'a Futexes<T, L>,
-        task: &T,
         blocker: Pin<&Blocker<'a, T, L>>,
+        change: &mut Change<'a, T, L>,
     ) -> Attempt<bool> {
-        let site = futexes.locate_lock(task, self.0)?;
-        let suspect = Suspect::find(task, &site)?;
+        let site = futexes.locate_lock(blocker.task(), self.0)?;
+        let suspect = Suspect::find(blocker.task(), &site)?;
         blocker.enrol()?;
-        let mut change = Change::new(futexes.graph()?);
-        let deadlocks = suspect.deadlocks(&mut change, &site);
-        let mut bucket = site.bucket.lock_to_add();
-        let bid = suspect.bid(task, &site, &bucket, (task.id(), 0))?;
-        if let Bid::Won = bid {
-            return Ok(false);
-        }
-        if deadlocks(task.id()) {
-            return Err(Error::Deadlock.into());
-        }
-        blocker.join_behind(&mut change, &mut bucket, (site.key, Kind::Lock), |had| bid.owner(had));
-        Ok(true)
+        let deadlocks = suspect.deadlocks(change.lock(), &site)(blocker.task().id());
+        let queued = contend(blocker, change, &site, &suspect, deadlocks);
+        change.keep(suspect.task);
+        queued
     }
 
     fn lock_word(&self) -> Option<UserAddr> {
         Some(self.0.addr)
+    }
+}
+
+/// Takes the lock or gets in line for it, and returns whether it is in line.
+#[inline(never)]
+fn contend<'a, T: Task, L: RawMutex>(
+    blocker: Pin<&Blocker<'a, T, L>>,
+    change: &mut Change<'a, T, L>,
+    site: &Site<'a, T, L>,
+    suspect: &Suspect<T>,
+    deadlocks: bool,
+) -> Attempt<bool> {
+    let task = blocker.task();
+    let mut bucket = site.bucket.lock_to_add();
+    match suspect.bid(task, site, &bucket, (task.id(), 0))? {
+        Bid::Won => Ok(false),
+        Bid::Lost(_) if deadlocks => Err(Error::Deadlock.into()),
+        lost => {
+            blocker.join(change, &mut bucket, (&site.key, Kind::Lock), |had| lost.owner(had));
+            Ok(true)
+        }
     }
 }

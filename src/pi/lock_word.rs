@@ -28,7 +28,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
 /// The owner that a lock word names. It is looked up before any lock is taken, since that may sleep.
 pub(super) struct Suspect<T> {
     id: TaskId,
-    task: Option<T>,
+    /// It may have exited since, so it is dropped after the graph is unlocked.
+    pub(super) task: Option<T>,
 }
 
 /// What became of a bid for a lock.
@@ -71,6 +72,7 @@ impl<T: Task> Suspect<T> {
 
     /// Takes the lock for `bidder`, with `flags` in its word, or makes it ready for a waiter.
     /// The graph lock is held.
+    #[inline(always)]
     pub(super) fn bid<L: RawMutex>(
         &self,
         task: &T,

@@ -6,7 +6,9 @@ mod named;
 mod requeue;
 mod wait;
 
-pub(crate) use self::named::{NamedRequeue, Wake};
+pub(crate) use self::lock::AwaitLock;
+pub(crate) use self::named::{AwaitWake, NamedRequeue, Wake};
+pub(crate) use self::requeue::AwaitRequeue;
 
 use lock_api::RawMutex;
 
@@ -23,7 +25,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// on Linux. Without [`Task::INHERITANCE`] it does nothing.
     pub fn priority_changed(&self, task: &T) {
         if let Ok(graph) = self.graph() {
-            Change::new(graph).rebase(task);
+            Change::new(graph).lock().rebase(task);
         }
     }
 }

@@ -1,20 +1,18 @@
 //! Zircon's futexes: private 32-bit words whose callers name the owner. The word is never written.
 
-use core::pin::{Pin, pin};
+use core::pin::Pin;
 
 use lock_api::RawMutex;
 
-use super::wait::{Goal, OwnedWait};
+use super::wait::Goal;
 use crate::bucket::{Locked, Pair};
 use crate::error::{Result, valid};
 use crate::futexes::{Futexes, Site};
 use crate::graph::{Blocker, Change, Handover, Owner, pledge_of};
 use crate::key::Key;
 use crate::node::Kind;
-use crate::sleep::{Cancel, Sleeping, block};
 use crate::sync::run_both;
 use crate::task::{Task, TaskId};
-use crate::time::Deadline;
 use crate::user::{Attempt, UserWord, retry};
 use crate::word::{Bitset, Size, UserAddr};
 
@@ -38,41 +36,14 @@ pub(crate) struct NamedRequeue<'o, T> {
 }
 
 impl<T: Task, L: RawMutex> Futexes<T, L> {
-    /// An error in `owner` is returned only if the word holds its value.
-    #[inline(never)]
-    pub(crate) fn wait_named(
-        &self,
-        task: &T,
-        (addr, expected): (UserAddr, u32),
-        owner: Result<Option<&T>>,
-        deadline: Option<Deadline>,
-    ) -> Result<()> {
-        let goal = AwaitWake { addr, expected, owner };
-        block(task, pin!(OwnedWait::new(self, task, goal)).into_ref(), deadline)
-    }
-
-    pub(crate) fn wait_named_async<'a>(
-        &'a self,
-        task: &'a T,
-        (addr, expected): (UserAddr, u32),
-        owner: Result<Option<&'a T>>,
-        deadline: Option<Deadline>,
-    ) -> impl Cancel<Output = Result<()>> + 'a {
-        Sleeping::new(
-            task,
-            OwnedWait::new(self, task, AwaitWake { addr, expected, owner }),
-            deadline,
-        )
-    }
-
     pub(crate) fn wake_named(&self, task: &T, addr: UserAddr, wake: Wake) -> Result<()> {
         let (graph, site) = (self.graph()?, self.locate_named(task, addr)?);
         if !site.bucket.may_have_waiters() {
             return Ok(());
         }
         retry(task, || {
-            let meets_owner = matches!(wake, Wake::SingleOwner) || is_owned(&site);
-            let mut handover = Handover::new(graph, task, meets_owner);
+            let mut handover = Handover::new(graph, task);
+            handover.change.lock_if(matches!(wake, Wake::SingleOwner) || is_owned(&site));
             let mut bucket = site.bucket.lock();
             handover.change.cover(&bucket, &site.key)?;
             let woken = release(&mut handover, &mut bucket, &site.key, wake)?;
@@ -89,8 +60,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             from.word.compare(task.mm(), op.expected.into())?;
             let owner = op.owner?;
             let names_owner = owner.is_some() || matches!(op.wake, Wake::SingleOwner);
-            let mut handover =
-                Handover::new(graph, task, names_owner || is_owned(&from) || is_owned(&to));
+            let mut handover = Handover::new(graph, task);
+            handover.change.lock_if(names_owner || is_owned(&from) || is_owned(&to));
             let shard = owner.map(|owner| (owner.id(), graph.lock_roster(owner.id())));
             let mut pair = Pair::lock_to_move(from.bucket, to.bucket);
             handover.change.cover(&pair, &from.key)?;
@@ -154,20 +125,23 @@ fn release<'a, T: Task, L: RawMutex>(
     handover.wakeups.wake(bucket, key, Kind::Named, Bitset::ANY, count).map(|_| None)
 }
 
-struct AwaitWake<'o, T> {
-    addr: UserAddr,
-    expected: u32,
-    owner: Result<Option<&'o T>>,
+/// The goal of a wait on a Zircon futex.
+pub(crate) struct AwaitWake<'o, T> {
+    pub(crate) addr: UserAddr,
+    pub(crate) expected: u32,
+    /// The futex's new owner. An error is returned only if the word holds its value.
+    pub(crate) owner: Result<Option<&'o T>>,
 }
 
 impl<T: Task, L: RawMutex> Goal<T, L> for AwaitWake<'_, T> {
-    #[inline]
+    #[inline(never)]
     fn try_queue<'a>(
         &self,
         futexes: &'a Futexes<T, L>,
-        task: &T,
         blocker: Pin<&Blocker<'a, T, L>>,
+        change: &mut Change<'a, T, L>,
     ) -> Attempt<bool> {
+        let task = blocker.task();
         let (graph, site) = (futexes.graph()?, futexes.locate_named(task, self.addr)?);
         site.word.compare(task.mm(), self.expected.into())?;
         let owner = self.owner?;
@@ -175,7 +149,7 @@ impl<T: Task, L: RawMutex> Goal<T, L> for AwaitWake<'_, T> {
         valid(owner_id != Some(task.id()))?;
         blocker.enrol()?;
 
-        let mut change = Change::locking_if(graph, owner.is_some() || is_owned(&site));
+        change.lock_if(owner.is_some() || is_owned(&site));
         // The owner's shard keeps it from starting to wait. With no owner there may be no graph
         // lock, and the caller's own shard stands in for it.
         let shard = graph.lock_roster(owner_id.unwrap_or(task.id()));
@@ -183,9 +157,7 @@ impl<T: Task, L: RawMutex> Goal<T, L> for AwaitWake<'_, T> {
         change.cover(&bucket, &site.key)?;
         site.word.compare(task.mm(), self.expected.into())?;
         valid(owner_id.is_none_or(|id| !shard.waits_on(id, &bucket, &site.key)))?;
-        blocker.join_behind(&mut change, &mut bucket, (site.key, Kind::Named), |_| {
-            unless_departed(owner)
-        });
+        blocker.join(change, &mut bucket, (&site.key, Kind::Named), |_| unless_departed(owner));
         Ok(true)
     }
 

@@ -1,20 +1,20 @@
 //! Condition variables over PI locks: waiting on a plain word, to be moved in line for a lock.
 
-use core::pin::{Pin, pin};
+use core::pin::Pin;
 
 use lock_api::RawMutex;
 
 use super::lock_word::{Bid, Suspect};
-use super::wait::{Goal, OwnedWait};
+use super::wait::Goal;
 use crate::bucket::{Locked, Pair};
 use crate::error::{Error, Result, valid};
 use crate::futexes::{Futexes, Site};
-use crate::graph::{Blocker, Handover, Owner, QueuedEdge};
+use crate::graph::{Blocker, Change, Handover, Owner, QueuedEdge};
 use crate::key::Key;
 use crate::mm::Access;
 use crate::node::Kind;
 use crate::requeue::Requeued;
-use crate::sleep::{Cancel, Sleeping, block};
+use crate::sleep::Cancel;
 use crate::task::{Task, TaskId};
 use crate::time::Deadline;
 use crate::user::{Attempt, retry};
@@ -30,7 +30,6 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// As [`wait`](Self::wait). A signal is [`Error::Interrupted`] before the requeue, and
     /// [`Error::Busy`] after it, when the wait cannot be started again. [`Error::Invalid`] if the
     /// two words are one futex. A caller that gets an error is never the owner.
-    #[inline(never)]
     pub fn wait_requeue_pi(
         &self,
         task: &T,
@@ -38,9 +37,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         lock: Word,
         deadline: Option<Deadline>,
     ) -> Result<()> {
-        self.graph()?;
-        let goal = AwaitRequeue { watch, lock };
-        block(task, pin!(OwnedWait::new(self, task, goal)).into_ref(), deadline)
+        self.block_for(task, &AwaitRequeue { watch, lock }, &deadline)
     }
 
     /// The async form of [`wait_requeue_pi`](Self::wait_requeue_pi).
@@ -51,7 +48,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         lock: Word,
         deadline: Option<Deadline>,
     ) -> impl Cancel<Output = Result<()>> + 'a {
-        Sleeping::new(task, OwnedWait::new(self, task, AwaitRequeue { watch, lock }), deadline)
+        self.wait_for(task, AwaitRequeue { watch, lock }, deadline)
     }
 
     /// If `from` holds its value, serves its first waiter and up to `more` others: the first takes
@@ -62,20 +59,30 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// [`Error::Mismatch`]; [`Error::Invalid`] on reaching a waiter that is not in
     /// [`wait_requeue_pi`](Self::wait_requeue_pi) for this lock; what [`lock_pi`](Self::lock_pi)
     /// would give a waiter. Those ahead of that waiter have been served.
-    #[inline(never)]
     pub fn requeue_pi(&self, task: &T, from: Watch, lock: Word, more: usize) -> Result<Requeued> {
         let graph = self.graph()?;
         valid(from.is_valid() && from.word.addr != lock.addr)?;
         retry(task, || {
-            let source = self.locate(task, from.word, Access::Read)?;
-            let target = self.locate_lock(task, lock)?;
-            valid(source.key != target.key)?;
-            self.check_move(source.bucket, target.bucket)?;
-            source.word.compare(task.mm(), from.value)?;
-            let suspect = Suspect::find(task, &target)?;
+            self.try_requeue_pi(task, (&from, &lock, more), &mut Handover::new(graph, task))
+        })
+    }
 
-            let mut handover = Handover::new(graph, task, true);
-            let deadlocks = suspect.deadlocks(&mut handover.change, &target);
+    #[inline(never)]
+    fn try_requeue_pi<'a>(
+        &'a self,
+        task: &T,
+        (from, lock, more): (&Watch, &Word, usize),
+        handover: &mut Handover<'a, T, L>,
+    ) -> Attempt<Requeued> {
+        let source = self.locate(task, from.word, Access::Read)?;
+        let target = self.locate_lock(task, *lock)?;
+        valid(source.key != target.key)?;
+        self.check_move(source.bucket, target.bucket)?;
+        source.word.compare(task.mm(), from.value)?;
+        let suspect = Suspect::find(task, &target)?;
+
+        let mut serve = || {
+            let deadlocks = suspect.deadlocks(handover.change.lock(), &target);
             let mut pair = Pair::lock_to_move(source.bucket, target.bucket);
             source.word.compare(task.mm(), from.value)?;
             let Some(first) = next_for(&pair, &source.key, &target.key)? else {
@@ -95,7 +102,10 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             handover.change.set_owner(pair.target(), &target.key, owner);
             handover.change.report_all(pair.target(), &target.key);
             Ok(Requeued { woken: won.into(), moved: moved? })
-        })
+        };
+        let served = serve();
+        handover.change.keep(suspect.task);
+        served
     }
 }
 
@@ -107,7 +117,7 @@ fn next_for<T, L: RawMutex>(
 ) -> Result<Option<TaskId>> {
     let Some(first) = bucket.first(source) else { return Ok(None) };
     let first = QueuedEdge::of(first).ok_or(Error::Invalid)?;
-    valid(first.node().kind.get() == Kind::RequeueToLock && first.target.get() == *target)?;
+    valid(first.node().kind.get() == Kind::RequeueToLock && first.is_aimed_at(target))?;
     Ok(Some(first.id))
 }
 
@@ -132,19 +142,24 @@ fn line_up<T, L: RawMutex>(
     Ok(moved)
 }
 
-struct AwaitRequeue {
-    watch: Watch,
-    lock: Word,
+/// The goal of [`Futexes::wait_requeue_pi`].
+#[derive(Clone, Copy)]
+pub(crate) struct AwaitRequeue {
+    pub(crate) watch: Watch,
+    pub(crate) lock: Word,
 }
 
 impl<T: Task, L: RawMutex> Goal<T, L> for AwaitRequeue {
-    #[inline]
+    const INTERRUPTED_IN_LINE: Error = Error::Busy;
+
+    #[inline(never)]
     fn try_queue<'a>(
         &self,
         futexes: &'a Futexes<T, L>,
-        task: &T,
         blocker: Pin<&Blocker<'a, T, L>>,
+        change: &mut Change<'a, T, L>,
     ) -> Attempt<bool> {
+        let task = blocker.task();
         valid(self.watch.is_valid() && self.watch.word.addr != self.lock.addr)?;
         let target = futexes.locate_lock(task, self.lock)?.key;
         let site = futexes.locate(task, self.watch.word, Access::Read)?;
@@ -155,15 +170,11 @@ impl<T: Task, L: RawMutex> Goal<T, L> for AwaitRequeue {
         let _shard = futexes.graph()?.lock_roster(task.id());
         let mut bucket = site.bucket.lock_to_add();
         site.word.compare(task.mm(), self.watch.value)?;
-        blocker.join(&mut bucket, site.key, Kind::RequeueToLock);
+        blocker.join(change, &mut bucket, (&site.key, Kind::RequeueToLock), |had| had);
         Ok(true)
     }
 
     fn lock_word(&self) -> Option<UserAddr> {
         Some(self.lock.addr)
-    }
-
-    fn interrupted_in_line(&self) -> Error {
-        Error::Busy
     }
 }
