@@ -10,7 +10,7 @@ use lock_api::RawMutex;
 use crate::bucket::{Bucket, Locked};
 use crate::key::Key;
 use crate::node::{Handle, Kind, Node, Queued, WOKEN};
-use crate::sync::Ordering;
+use crate::sync::{Ordering, run_to_end};
 use crate::task::Priority;
 use crate::word::Bitset;
 
@@ -135,7 +135,11 @@ impl<'a, T, L: RawMutex> Waiter<'a, T, L> {
 impl<T, L: RawMutex> Drop for Waiter<'_, T, L> {
     #[inline]
     fn drop(&mut self) {
-        self.leave();
+        // The lock may unwind out of the first try, and the node must not be freed while linked.
+        run_to_end(|| {
+            self.leave();
+            false
+        });
     }
 }
 

@@ -53,7 +53,11 @@ impl<T: Task, L: RawMutex> Graph<T, L> {
     }
 
     pub(crate) fn wait_for_walks(&self) {
-        drop(self.ledger[0].lock());
+        // The lock may unwind out of the first try, and the caller frees its table either way.
+        run_to_end(|| {
+            drop(self.ledger[0].lock());
+            false
+        });
     }
 
     /// Locks the part of the roster that has `id`. Until it is unlocked, that task neither starts

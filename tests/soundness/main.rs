@@ -1,0 +1,3 @@
+//! Kernels that do what the traits allow, but the hosted machine never does.
+
+mod unwinding_lock;
