@@ -104,3 +104,7 @@ pub use crate::word::{Bitset, Size, UserAddr, Watch, Width, Word};
 #[cfg(doctest)]
 #[doc = include_str!("../docs/porting.md")]
 struct Porting;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

@@ -9,7 +9,6 @@ use kfutex::linux::{self, Call, Syscall};
 use kfutex::{Access, Backing, Builder, Clock, Deadline, Fault, Futexes, Inheritance, Nanos};
 use kfutex::{NodeId, ObjectId, Priority, Size, SpaceId, TaskId, TaskState, UserAddr};
 use linux_raw_sys::errno::ENOSYS;
-use linux_raw_sys::general as numbers;
 use spin::Once;
 
 use crate::lock::{self, RawSpinLock};
@@ -46,21 +45,13 @@ pub fn priority_changed(task: &Arc<Task>) {
 
 /// Serves system call `number` if it is one of the library's.
 pub fn syscall(task: &Arc<Task>, number: u32, arguments: [usize; 6]) -> Outcome {
-    let syscall = match number {
-        numbers::__NR_futex => Syscall::Futex,
-        numbers::__NR_futex_waitv => Syscall::FutexWaitv,
-        numbers::__NR_futex_wait => Syscall::FutexWait,
-        numbers::__NR_futex_wake => Syscall::FutexWake,
-        numbers::__NR_futex_requeue => Syscall::FutexRequeue,
-        numbers::__NR_set_robust_list => Syscall::SetRobustList,
-        numbers::__NR_get_robust_list => Syscall::GetRobustList,
-        numbers::__NR_set_tid_address => Syscall::SetTidAddress,
+    match (Syscall::from_generic(number as usize), number) {
+        (Some(syscall), _) => make(task, Call::new(syscall, arguments)),
         // These two are for the suite, and no part of the embedding.
-        1000 => return Ok(EVICT_AFTER_READ.swap(arguments[0], Relaxed)),
-        1001 => return Ok(FAULTS_UNDER_LOCK.load(Relaxed)),
-        _ => return Err(Errno(ENOSYS).into()),
-    };
-    make(task, Call::new(syscall, arguments))
+        (None, 1000) => Ok(EVICT_AFTER_READ.swap(arguments[0], Relaxed)),
+        (None, 1001) => Ok(FAULTS_UNDER_LOCK.load(Relaxed)),
+        (None, _) => Err(Errno(ENOSYS).into()),
+    }
 }
 
 fn make(task: &Arc<Task>, call: Call) -> Outcome {

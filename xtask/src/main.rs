@@ -1,5 +1,7 @@
 //! Development commands: `cargo xtask --help` lists them.
 
+mod api;
+mod bench;
 mod conformance;
 mod cross;
 mod debian;
@@ -7,6 +9,7 @@ mod fuzz;
 mod kernel;
 mod loom;
 mod mutants;
+mod package;
 mod sanitize;
 mod selftests;
 mod shell;
@@ -20,6 +23,10 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
+    /// Compare the public API with its committed listing
+    Api(api::Args),
+    /// Time the library beside its peers, and measure its stack and code
+    Bench(bench::Args),
     /// Run Linux's selftests and real programs under kfutex-run
     Conformance(conformance::Args),
     /// Build the library for four bare-metal targets, and lint the reference kernel
@@ -32,18 +39,23 @@ enum Command {
     Loom(loom::Args),
     /// Break the library in chosen ways, and check that a test catches each
     Mutants(mutants::Args),
+    /// Package the crate, and use it and the git URL from outside the checkout
+    Package,
     /// Run the stress tests under AddressSanitizer and ThreadSanitizer
     Sanitize(sanitize::Args),
 }
 
 fn main() -> Result<ExitCode> {
     match Command::parse() {
+        Command::Api(args) => api::run(&args)?,
+        Command::Bench(args) => bench::run(&args)?,
         Command::Conformance(args) => conformance::run(&args)?,
         Command::Cross => cross::check()?,
         Command::Fuzz(args) => fuzz::run(&args)?,
         Command::Kernel(options) => return kernel::main(&options),
         Command::Loom(args) => loom::run(&args)?,
         Command::Mutants(args) => mutants::run(&args)?,
+        Command::Package => package::check()?,
         Command::Sanitize(args) => sanitize::run(&args)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -7,8 +7,8 @@ use core::mem::MaybeUninit;
 
 use kfutex::linux::{self, Call, Syscall};
 use kfutex::{
-    Builder, Clock, Deadline, Fault, Futexes, Inheritance, Mm, Nanos, Priority, Size, SpaceId, Task, TaskId,
-    TaskState, UserAddr,
+    Builder, Clock, Deadline, Fault, Futexes, Inheritance, Mm, Nanos, Priority, Size, SpaceId,
+    Task, TaskId, TaskState, UserAddr,
 };
 
 unsafe extern "C" {
@@ -32,7 +32,13 @@ impl Mm for Thread {
         kernel(1, addr.0 as u64, size as u64).checked_sub(1).ok_or(Fault)
     }
 
-    fn try_compare_exchange(&self, addr: UserAddr, _: Size, current: u64, new: u64) -> Result<u64, Fault> {
+    fn try_compare_exchange(
+        &self,
+        addr: UserAddr,
+        _: Size,
+        current: u64,
+        new: u64,
+    ) -> Result<u64, Fault> {
         kernel(2, addr.0 as u64, current << 32 | new).checked_sub(1).ok_or(Fault)
     }
 }
@@ -40,7 +46,8 @@ impl Mm for Thread {
 impl Task for Thread {
     type Mm = Self;
 
-    const INHERITANCE: Inheritance = if cfg!(feature = "pi") { Inheritance::Priorities } else { Inheritance::Off };
+    const INHERITANCE: Inheritance =
+        if cfg!(feature = "pi") { Inheritance::Priorities } else { Inheritance::Off };
 
     fn mm(&self) -> &Self {
         self
@@ -85,7 +92,12 @@ pub fn futex_init(place: &mut MaybeUninit<Futexes<Thread>>, seed: u64) -> bool {
 }
 
 #[unsafe(no_mangle)]
-pub fn futex_syscall(futexes: &Futexes<Thread>, task: &Thread, syscall: Syscall, args: [usize; 6]) -> isize {
+pub fn futex_syscall(
+    futexes: &Futexes<Thread>,
+    task: &Thread,
+    syscall: Syscall,
+    args: [usize; 6],
+) -> isize {
     linux::syscall(futexes, task, Call::new(syscall, args)).raw()
 }
 
