@@ -14,6 +14,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// 2. hands each PI lock that has waiters to the first of them, and leaves its Zircon futexes
     ///    without an owner;
     /// 3. clears its [child-TID word](crate::TaskState::set_clear_child_tid) and wakes one joiner.
+    ///    Linux skips this for the last task of an address space; to match it, unset the word first.
     ///
     /// Call it for every task, however it ends, while its memory is still mapped and after its last
     /// wait has ended or been dropped. It may sleep. It cannot fail: a bad list ends its own walk.

@@ -80,7 +80,7 @@ mod wake_op;
 pub mod linux;
 pub mod zircon;
 
-// Aids.
+// Aids: a ready embedding, and checks for a kernel's own.
 #[cfg(feature = "std")]
 pub mod hosted;
 #[cfg(feature = "testkit")]

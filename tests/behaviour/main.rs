@@ -10,6 +10,7 @@ mod support;
 mod checks;
 mod decisions;
 mod measured;
+mod numbers;
 mod restart;
 mod threads;
 mod widths;

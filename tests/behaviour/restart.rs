@@ -31,7 +31,9 @@ fn a_timed_wait_restarts_only_if_no_handler_runs() {
         s.advance(SECOND);
         for (op, seconds) in [(WAIT, 6), (WAIT_BITSET, 5)] {
             let wait = futex([s.page().0, op, 0, s.timespec(5, 0), 0, ANY]);
-            assert_eq!(rule(&s, wait), Restart::IfUnhandled(at(seconds * SECOND).unwrap()));
+            let rule = rule(&s, wait);
+            assert_eq!(rule, Restart::IfUnhandled(at(seconds * SECOND).unwrap()));
+            assert_eq!(rule.deadline(), at(seconds * SECOND));
         }
     }
 }
