@@ -24,8 +24,9 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
 
     /// As [`exit`](Self::exit), for a task that is about to lose its address space to `exec`.
     ///
-    /// The task goes on with no robust list and no child-TID word. If `exec` changes its id, that
-    /// comes after this call.
+    /// The task goes on with no robust list and no child-TID word. If `exec` changes its id, call
+    /// `exit` first, then change the id, and then call this: nobody can name the old id as an
+    /// owner in between.
     pub fn exec(&self, task: &T) {
         self.depart(task, true);
     }

@@ -68,7 +68,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     ///
     /// Every task of that address space must make all its calls on the result, from its first.
     /// `buckets` is rounded up to a power of two. A requeue from outside the table into it is
-    /// [`Error::Invalid`], since the waiter might outlive the process.
+    /// [`Error::Invalid`], since the waiter might outlive the process. Dropping the result takes
+    /// the library's locks, so hold none that the hooks take.
     ///
     /// # Errors
     ///

@@ -3,7 +3,10 @@
 use crate::error::Fault;
 use crate::word::{Size, UserAddr};
 
-/// Names an address space. No two live address spaces have the same id.
+/// Names an address space.
+///
+/// An id is never used again: a requeue can leave another process's waiter on this space's memory,
+/// where it would take wakes meant for the next space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SpaceId(pub u64);
 

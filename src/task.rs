@@ -58,9 +58,10 @@ pub enum Inheritance {
 /// [`mm`](Self::mm), [`id`](Self::id), [`state`](Self::state) and [`priority`](Self::priority) are
 /// among those.
 ///
-/// If a hook unwinds, the call leaves nothing queued, locked or boosted. The exceptions are `id`,
-/// `state` and `clone`, whose panic is memory-safe but can leave a futex without its owner. A hook
-/// that panics again during the clean-up aborts.
+/// If a hook unwinds, the call leaves nothing queued, locked or boosted once its future, if it has
+/// one, is dropped. An `exit` must then be made again, and a `prepare_park` may be left standing. A
+/// panic in `id`, `state` or `clone` is memory-safe, but can leave a futex without its owner. A
+/// hook that panics again during the clean-up aborts.
 ///
 /// # Parking
 ///
@@ -152,8 +153,9 @@ pub trait Task: Clone + Send + Sync {
 
     /// Finds the task named `id`, for a PI lock word or `get_robust_list`.
     ///
-    /// A task must be found until its [`Futexes::exit`](crate::Futexes::exit) has returned. Called
-    /// with no lock held; may sleep. The default finds the caller alone.
+    /// A task must be found until its [`Futexes::exit`](crate::Futexes::exit) has returned. Never
+    /// find a kernel thread: a program could boost it. Called with no lock held; may sleep. The
+    /// default finds the caller alone.
     fn find(&self, id: TaskId) -> Option<Self> {
         (id == self.id()).then(|| self.clone())
     }
@@ -172,6 +174,17 @@ pub trait Task: Clone + Send + Sync {
     fn set_effective_priority(&self, priority: Priority) {
         let _ = priority;
     }
+
+    /// Keeps the calling CPU from switching tasks until [`enable_preemption`](Self::enable_preemption).
+    ///
+    /// The library does this while it passes an owned futex on and unparks the new owner. A caller
+    /// preempted in between would hold up whoever comes to wait for that owner, however urgent.
+    /// Locks are taken in between, so a kernel whose lock sleeps leaves both hooks empty, as does
+    /// one that is never preempted in kernel mode.
+    fn disable_preemption(&self) {}
+
+    /// Undoes [`disable_preemption`](Self::disable_preemption). Called with no lock held.
+    fn enable_preemption(&self) {}
 
     /// The task now waits for `owner`, or for nobody. A fact may be reported more than once.
     ///

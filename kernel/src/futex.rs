@@ -122,6 +122,14 @@ impl kfutex::Task for Handle {
         self.0.effective_priority.store(priority.0, Relaxed);
         sched::reconsider(&self.0);
     }
+
+    fn disable_preemption(&self) {
+        lock::enter();
+    }
+
+    fn enable_preemption(&self) {
+        lock::leave();
+    }
 }
 
 // The library touches the memory of the calling task only, which is what the MMU is showing.

@@ -21,7 +21,8 @@ pub fn any_held() -> bool {
     without_interrupts(|| HELD[hart()].load(Relaxed) != 0)
 }
 
-fn enter() {
+/// Turns interrupts off until [`leave`], as holding a lock does.
+pub fn enter() {
     let were_on = sstatus::read().sie();
     interrupts::disable();
     if HELD[hart()].fetch_add(1, Relaxed) == 0 {
@@ -29,7 +30,7 @@ fn enter() {
     }
 }
 
-fn leave() {
+pub fn leave() {
     if HELD[hart()].fetch_sub(1, Relaxed) == 1 && INTERRUPTS_WERE_ON[hart()].load(Relaxed) {
         // SAFETY: the hart holds no lock, and had interrupts on before it took the first.
         unsafe { interrupts::enable() };

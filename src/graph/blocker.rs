@@ -148,7 +148,7 @@ impl<'a, T: Task, L: RawMutex> Blocker<'a, T, L> {
     where
         'a: 'h,
     {
-        handover.change.lock();
+        handover.lock();
         let Some(mut bucket) = self.waiter().lock() else { return };
         let key = self.edge.node.key.get();
         let owner = handover.change.take_owner(&bucket, &key);

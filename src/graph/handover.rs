@@ -12,19 +12,34 @@ use crate::task::Task;
 use crate::waiter::lock_bucket_of;
 use crate::wakeups::Wakeups;
 
-/// Its drop updates the other tasks, unlocks, unparks, and only then lowers the caller. Lowered
-/// any sooner, the caller could be preempted while an urgent task still waits for its unpark.
+/// Its drop updates the other tasks, unlocks, unparks, and only then lowers the caller and lets it
+/// be preempted. Otherwise the caller could lose the CPU while an owner still waits for its unpark.
 pub(crate) struct Handover<'a, T: Task, L: RawMutex> {
     pub(crate) change: Change<'a, T, L>,
     pub(crate) wakeups: Wakeups<'a, T, L>,
     caller: &'a T,
+    holds_cpu: bool,
 }
 
 impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
     /// A handover that has yet to take the graph lock.
     #[inline]
     pub(crate) fn new(graph: &'a Graph<T, L>, task: &'a T) -> Self {
-        Self { change: Change::new(graph), wakeups: Wakeups::new(), caller: task }
+        Self { change: Change::new(graph), wakeups: Wakeups::new(), caller: task, holds_cpu: false }
+    }
+
+    /// Takes the graph lock. No lock is held.
+    pub(crate) fn lock(&mut self) -> &mut Change<'a, T, L> {
+        self.caller.disable_preemption();
+        self.holds_cpu = true;
+        self.change.lock()
+    }
+
+    /// As [`Change::lock_if`].
+    pub(crate) fn lock_if(&mut self, meets_owner: bool) {
+        if meets_owner {
+            self.lock();
+        }
     }
 
     /// Wakes the first waiter of a futex that has no owner, and returns its task. It is not plain.
@@ -62,13 +77,10 @@ impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
         let heir =
             edges(bucket, key).find(|edge| edge.node().kind.get() == Kind::Lock && !edge.is_heir());
         if let Some(heir) = heir {
+            let owner = Owner { task: heir.task.clone(), is_heir: true };
             heir.is_heir.store(true, Ordering::Relaxed);
             self.wakeups.nudge(heir.node());
-            self.change.set_owner(
-                bucket,
-                key,
-                Some(Owner { task: heir.task.clone(), is_heir: true }),
-            );
+            self.change.set_owner(bucket, key, Some(owner));
         }
         self.change.report_all(bucket, key);
     }
@@ -85,13 +97,16 @@ impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
         defers
     }
 
-    /// Unparks, and returns whether it then took the graph lock again for a deferred caller.
+    /// Unparks. Then it takes the graph lock again for a deferred caller and returns `true`, or
+    /// lets the CPU go.
     #[inline(never)]
     fn unpark(&mut self, is_deferred: &mut bool) -> bool {
         self.wakeups.unpark();
         let resumes = core::mem::take(is_deferred);
         if resumes {
             self.change.lock().mark(self.caller);
+        } else if core::mem::take(&mut self.holds_cpu) {
+            self.caller.enable_preemption();
         }
         resumes
     }
@@ -100,8 +115,7 @@ impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
     #[inline(never)]
     fn disown_one(&mut self) -> bool {
         let id = self.caller.id();
-        let Some((edge, _)) = self.change.lock().donors().and_then(|donors| donors.of(id).next())
-        else {
+        let Some((edge, _)) = self.lock().donors().and_then(|donors| donors.of(id).next()) else {
             return false;
         };
         // SAFETY: a pledged edge is queued in a bucket of this graph's futexes, and a table that

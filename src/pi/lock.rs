@@ -82,7 +82,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             }
             let site = self.locate_lock(task, word)?;
             let mut handover = Handover::new(graph, task);
-            handover.change.lock();
+            handover.lock();
             let mut bucket = site.bucket.lock();
             let Some(first) = bucket.first(&site.key) else {
                 return site.word.replace(task.mm(), found, 0);

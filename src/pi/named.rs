@@ -43,7 +43,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         }
         retry(task, || {
             let mut handover = Handover::new(graph, task);
-            handover.change.lock_if(matches!(wake, Wake::SingleOwner) || is_owned(&site));
+            handover.lock_if(matches!(wake, Wake::SingleOwner) || is_owned(&site));
             let mut bucket = site.bucket.lock();
             handover.change.cover(&bucket, &site.key)?;
             let woken = release(&mut handover, &mut bucket, &site.key, wake)?;
@@ -61,7 +61,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             let owner = op.owner?;
             let names_owner = owner.is_some() || matches!(op.wake, Wake::SingleOwner);
             let mut handover = Handover::new(graph, task);
-            handover.change.lock_if(names_owner || is_owned(&from) || is_owned(&to));
+            handover.lock_if(names_owner || is_owned(&from) || is_owned(&to));
             let shard = owner.map(|owner| (owner.id(), graph.lock_roster(owner.id())));
             let mut pair = Pair::lock_to_move(from.bucket, to.bucket);
             handover.change.cover(&pair, &from.key)?;

@@ -82,7 +82,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         let suspect = Suspect::find(task, &target)?;
 
         let mut serve = || {
-            let deadlocks = suspect.deadlocks(handover.change.lock(), &target);
+            let deadlocks = suspect.deadlocks(handover.lock(), &target);
             let mut pair = Pair::lock_to_move(source.bucket, target.bucket);
             source.word.compare(task.mm(), from.value)?;
             let Some(first) = next_for(&pair, &source.key, &target.key)? else {

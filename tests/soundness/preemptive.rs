@@ -1,0 +1,155 @@
+//! A preemptive kernel, in which `exec` can change a task's id.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use kfutex::hosted::{Machine, Pages, Space, Thread};
+use kfutex::lock_api::{GuardNoSend, RawMutex};
+use kfutex::zircon::{self, Owner, Status};
+use kfutex::{Builder, Clock, Deadline, Error, Futexes, Inheritance, Nanos, Size, SpinLock};
+use kfutex::{Task, TaskId, TaskState, Word};
+
+use crate::support::Job;
+
+thread_local! {
+    /// The locks that the one CPU holds, and its calls to `disable_preemption`.
+    static DEPTH: Cell<usize> = const { Cell::new(0) };
+    /// For each moment at which the CPU could be preempted: whether the wait had been unparked.
+    static CHANCES: RefCell<Vec<bool>> = const { RefCell::new(Vec::new()) };
+    static IS_UNPARKED: Cell<bool> = const { Cell::new(false) };
+    static TASKS: RefCell<Vec<Handle>> = const { RefCell::new(Vec::new()) };
+}
+
+fn enable() {
+    DEPTH.set(DEPTH.get() - 1);
+    if DEPTH.get() == 0 {
+        CHANCES.with_borrow_mut(|chances| chances.push(IS_UNPARKED.get()));
+    }
+}
+
+struct PreemptionOff(SpinLock);
+
+// SAFETY: it is held exactly when the inner lock is.
+unsafe impl RawMutex for PreemptionOff {
+    const INIT: Self = Self(SpinLock::INIT);
+    type GuardMarker = GuardNoSend;
+
+    fn lock(&self) {
+        assert!(self.try_lock(), "the only CPU holds this lock already");
+    }
+
+    fn try_lock(&self) -> bool {
+        let is_taken = self.0.try_lock();
+        DEPTH.set(DEPTH.get() + usize::from(is_taken));
+        is_taken
+    }
+
+    unsafe fn unlock(&self) {
+        // SAFETY: the caller holds this lock, and so the inner one.
+        unsafe { self.0.unlock() };
+        enable();
+    }
+}
+
+#[derive(Clone)]
+struct Handle(Thread, Arc<AtomicU64>);
+
+impl Task for Handle {
+    type Mm = Pages;
+    const INHERITANCE: Inheritance = Inheritance::Priorities;
+
+    fn mm(&self) -> &Pages {
+        self.0.mm()
+    }
+    fn id(&self) -> TaskId {
+        TaskId(self.1.load(SeqCst))
+    }
+    fn state(&self) -> &TaskState {
+        self.0.state()
+    }
+    fn now(&self, clock: Clock) -> Nanos {
+        self.0.now(clock)
+    }
+    fn park(&self, _: Option<Deadline>) {}
+    fn unpark(&self) {}
+    fn find(&self, id: TaskId) -> Option<Self> {
+        TASKS.with_borrow(|tasks| tasks.iter().find(|task| task.id() == id).cloned())
+    }
+    fn disable_preemption(&self) {
+        DEPTH.set(DEPTH.get() + 1);
+    }
+    fn enable_preemption(&self) {
+        enable();
+    }
+}
+
+type Kernel = Futexes<Handle, PreemptionOff>;
+
+fn boot() -> (Kernel, Space, [Handle; 2]) {
+    let space = Machine::new().space();
+    let tasks = [1, 2].map(|id| Handle(space.thread(), Arc::new(id.into())));
+    TASKS.set(tasks.to_vec());
+    (Builder::new(1).build().unwrap(), space, tasks)
+}
+
+/// Starts `wait`, which `hand_over` must unpark before its own first chance to be preempted.
+fn unparks_unpreempted(wait: impl Future, hand_over: impl FnOnce()) {
+    struct Unpark;
+    impl std::task::Wake for Unpark {
+        fn wake(self: Arc<Self>) {
+            IS_UNPARKED.set(true);
+        }
+    }
+    let (wait, waker) = (&mut Box::pin(wait), Arc::new(Unpark).into());
+    assert!(wait.as_mut().poll(&mut std::task::Context::from_waker(&waker)).is_pending());
+    CHANCES.take();
+    hand_over();
+    assert_eq!(CHANCES.take().first(), Some(&true));
+    assert_eq!(DEPTH.get(), 0);
+}
+
+#[test]
+fn an_unlocker_keeps_the_cpu_until_it_has_unparked_the_next_owner() {
+    let (futexes, space, [owner, next]) = &boot();
+    let lock = Word::private(space.map(1));
+    futexes.lock_pi(owner, lock, None).unwrap();
+    let wait = futexes.lock_pi_async(next, lock, None);
+    unparks_unpreempted(wait, || futexes.unlock_pi(owner, lock).unwrap());
+}
+
+#[test]
+fn an_exiting_owner_keeps_the_cpu_until_it_has_unparked_its_heir() {
+    let (futexes, space, [owner, heir]) = &boot();
+    let lock = Word::private(space.map(1));
+    futexes.lock_pi(owner, lock, None).unwrap();
+    unparks_unpreempted(futexes.lock_pi_async(heir, lock, None), || futexes.exit(owner));
+}
+
+#[test]
+fn a_single_owner_wake_keeps_the_cpu_until_it_has_unparked_the_new_owner() {
+    let (futexes, space, [owner, next]) = &boot();
+    let (addr, forever) = (space.map(1), zircon::TIME_INFINITE);
+    let wait = zircon::wait_async(futexes, next, addr, 0, Owner::Thread(owner), forever);
+    let wake = || assert_eq!(zircon::wake_single_owner(futexes, owner, addr), Status::OK);
+    unparks_unpreempted(wait, wake);
+}
+
+#[test]
+fn a_task_whose_id_changes_in_exec_owns_nothing_under_the_old_one() {
+    let (futexes, space, [execs, locker]) = &boot();
+    let addr = space.map(1);
+    let lock = Word::shared(addr);
+    futexes.lock_pi(execs, lock, None).unwrap();
+
+    futexes.exit(execs);
+    assert_eq!(futexes.lock_pi(locker, lock, None), Err(Error::NoSuchTask));
+    execs.1.store(3, SeqCst);
+    futexes.exec(execs);
+
+    space.store(addr, Size::U32, 3).unwrap();
+    let mut waiter = Job::asleep(futexes.lock_pi_async(locker, lock, None));
+    futexes.exit(execs);
+    assert_eq!(waiter.poll(), Some(Ok(())));
+    assert!(futexes.is_idle());
+}
