@@ -35,7 +35,7 @@ use core::ptr;
 use lock_api::RawMutex;
 
 use crate::key::Key;
-use crate::node::{Kind, Node, Queued};
+use crate::node::{Kind, Kinds, Node, Queued};
 use crate::queue::Queue;
 use crate::sync::{AtomicUsize, Mutex, MutexGuard, Ordering, fence};
 use crate::task::Priority;
@@ -122,6 +122,12 @@ impl<'a, T, L: RawMutex> Locked<'a, T, L> {
     #[inline]
     pub(crate) fn first(&self, key: &Key) -> Option<Queued<'_, T>> {
         self.inner.queue.first(key)
+    }
+
+    /// The first waiter on `key` that is of one of `kinds`.
+    #[inline]
+    pub(crate) fn first_of(&self, key: &Key, kinds: Kinds) -> Option<Queued<'_, T>> {
+        self.inner.queue.first_of(key, kinds)
     }
 
     /// The waiters on `key`, in the order in which they would be woken.
@@ -234,7 +240,8 @@ impl<'a, T, L: RawMutex> Pair<'a, T, L> {
     /// Moves up to `count` waiters from the front of `from` to `to`, another key, and stops at one
     /// that is not of `kind`. Returns how many it moved.
     ///
-    /// The target outlives their waits: `Futexes::check_move` has said so.
+    /// The target outlives their waits, as `Futexes::check_move` ensures. Unless `kind` is plain,
+    /// neither futex has an owner meanwhile.
     pub(crate) fn move_waiters(&mut self, from: &Key, to: &Key, kind: Kind, count: usize) -> usize {
         let place = self.target().bucket.as_place();
         let readdress = |node: &Node<T>| {
@@ -250,7 +257,8 @@ impl<'a, T, L: RawMutex> Pair<'a, T, L> {
             unsafe {
                 let first = Queued::new(first.as_ptr());
                 let mut taken = 1 + first.follower_count.get() as usize;
-                if first.uniform.get() && taken <= count - moved {
+                if !first.follower_kinds.get().meets(Kinds::all_but(kind)) && taken <= count - moved
+                {
                     self.inner.queue.remove_group(first, readdress);
                 } else {
                     self.inner.queue.remove(first);
@@ -266,9 +274,10 @@ impl<'a, T, L: RawMutex> Pair<'a, T, L> {
         moved
     }
 
-    /// Moves the first waiter on `from` to `to`, where it is of `kind`. Neither kind is plain.
+    /// Moves the first waiter on `from` to `to`, where it is of `kind`, unless it is plain.
     pub(crate) fn move_first_as(&mut self, from: &Key, to: &Key, kind: Kind) {
-        let Some(first) = self.first(from).map(Queued::as_ptr) else { return };
+        let first = self.first(from).filter(|first| first.kind.get() != Kind::Plain);
+        let Some(first) = first.map(Queued::as_ptr) else { return };
         // SAFETY: as in `move_waiters`.
         unsafe {
             let first = Queued::new(first);

@@ -35,19 +35,41 @@ impl<T: Task> Handle<T> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     /// A wake.
-    Plain,
+    Plain = 1,
     /// A Linux PI lock.
-    Lock,
+    Lock = 2,
     /// A requeue to a Linux PI lock.
-    RequeueToLock,
+    RequeueToLock = 4,
     /// A wake of a Zircon futex.
-    Named,
+    Named = 8,
 }
 
-impl Kind {
-    /// Whether such a waiter lends its priority to the futex's owner.
-    pub(crate) fn waits_for_owner(self) -> bool {
-        matches!(self, Self::Lock | Self::Named)
+/// A set of [`Kind`]s.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Kinds(u8);
+
+impl Kinds {
+    /// The waiters that lend their priority to their futex's owner.
+    pub(crate) const WAIT_FOR_OWNER: Self = Self(Kind::Lock as u8 | Kind::Named as u8);
+
+    pub(crate) const fn of(kind: Kind) -> Self {
+        Self(kind as u8)
+    }
+
+    pub(crate) const fn all_but(kind: Kind) -> Self {
+        Self(!(kind as u8))
+    }
+
+    pub(crate) const fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub(crate) const fn meets(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+
+    pub(crate) const fn has(self, kind: Kind) -> bool {
+        self.meets(Self::of(kind))
     }
 }
 
@@ -66,8 +88,8 @@ pub(crate) struct Node<T> {
     pub(crate) key: Cell<Key>,
     pub(crate) priority: Cell<Priority>,
     pub(crate) kind: Cell<Kind>,
-    /// In a leader: no follower is of another kind. It may be false when none is.
-    pub(crate) uniform: Cell<bool>,
+    /// In a leader: the kinds of its followers, and perhaps of some that have left.
+    pub(crate) follower_kinds: Cell<Kinds>,
     /// In a leader: how many follow it.
     pub(crate) follower_count: Cell<u32>,
     pub(crate) bitset: Cell<Bitset>,
@@ -102,7 +124,7 @@ impl<T> Node<T> {
             key: Cell::new(Key::ticket(0)),
             priority: Cell::new(Priority::NORMAL),
             kind: Cell::new(Kind::Plain),
-            uniform: Cell::new(true),
+            follower_kinds: Cell::new(Kinds::default()),
             follower_count: Cell::new(0),
             bitset: Cell::new(Bitset::ANY),
             leader_link: RBTreeLink::new(),

@@ -15,11 +15,11 @@
 use core::cmp::Reverse;
 use core::ptr::NonNull;
 
-use intrusive_collections::rbtree::Entry;
+use intrusive_collections::rbtree::{Cursor, Entry};
 use intrusive_collections::{Bound, LinkedList, RBTree};
 
 use crate::key::Key;
-use crate::node::{Followers, Leaders, Node, Queued};
+use crate::node::{Followers, Kinds, Leaders, Node, Queued};
 use crate::task::Priority;
 
 /// A `&Queue` is reached only through its bucket's lock, and so owns the fields of its nodes.
@@ -42,8 +42,35 @@ impl<T> Queue<T> {
     /// The waiter on `key` that is next to be woken.
     #[inline]
     pub(crate) fn first(&self, key: &Key) -> Option<Queued<'_, T>> {
-        let top = (*key, Reverse(Priority::TOP));
-        self.on(key, self.leaders.lower_bound(Bound::Included(&top)).get_ptr())
+        self.on(key, self.first_group(key).get_ptr())
+    }
+
+    /// The first waiter on `key` that is of one of `kinds`. A group that has none is passed whole.
+    pub(crate) fn first_of(&self, key: &Key, kinds: Kinds) -> Option<Queued<'_, T>> {
+        let mut group = self.first_group(key);
+        loop {
+            let leader = self.on(key, group.get_ptr())?;
+            if kinds.has(leader.kind.get()) {
+                return Some(leader);
+            }
+            if kinds.meets(leader.follower_kinds.get()) {
+                // SAFETY: `&self` owns the list, and nothing changes it meanwhile.
+                let mut follower = unsafe { &*leader.followers.get() }.front();
+                while follower.get().is_some_and(|node| !kinds.has(node.kind.get())) {
+                    follower.move_next();
+                }
+                if !follower.is_null() {
+                    return self.on(key, follower.get_ptr());
+                }
+            }
+            group.move_next();
+        }
+    }
+
+    /// The first group on `key`, or else on a later key.
+    #[inline]
+    fn first_group(&self, key: &Key) -> Cursor<'_, Leaders<T>> {
+        self.leaders.lower_bound(Bound::Included(&(*key, Reverse(Priority::TOP))))
     }
 
     /// The waiter behind `node` on the same key.
@@ -84,8 +111,9 @@ impl<T> Queue<T> {
                 list.cursor_mut().splice_before(brought.take());
                 let count = leader.follower_count.get().saturating_add(1);
                 leader.follower_count.set(count.saturating_add(node.follower_count.replace(0)));
-                let alike = node.uniform.replace(true) && node.kind.get() == leader.kind.get();
-                leader.uniform.set(leader.uniform.get() && alike);
+                let kinds =
+                    node.follower_kinds.replace(Kinds::default()).union(Kinds::of(node.kind.get()));
+                leader.follower_kinds.set(leader.follower_kinds.get().union(kinds));
             }
         }
     }
@@ -110,13 +138,13 @@ impl<T> Queue<T> {
                 return;
             }
             let mut group = self.leaders.cursor_mut_from_ptr(node.as_ptr().as_ptr());
-            let uniform = node.uniform.replace(true);
+            let kinds = node.follower_kinds.replace(Kinds::default());
             match list.pop_front() {
                 None => drop(group.remove()),
                 Some(successor) => {
                     core::mem::swap(followers(&successor), list);
                     successor.follower_count.set(node.follower_count.replace(0).saturating_sub(1));
-                    successor.uniform.set(uniform);
+                    successor.follower_kinds.set(kinds);
                     drop(group.replace_with(successor));
                 }
             }

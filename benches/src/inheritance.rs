@@ -48,8 +48,26 @@ pub fn run(report: &mut Report) {
     report.row("PI lock, boost, hand over", one, ("queue, wake, finish", plain), Target::None);
     report.row("Two threads on unrelated PI locks", two, ("one thread", one), Target::None);
 
+    let [few, many] = [1, 10_000].map(|count| condition_variable(report, count));
+    report.row(
+        "Join and leave 10000 waiters for a PI requeue",
+        many,
+        ("1", few),
+        Target::Ratio(3.0),
+    );
+
     let series = [1, 10, 100, 1_000].map(|length| (length, chain(report, length)));
     report.linear("PI boost and de-boost, each owner", &series);
+}
+
+fn condition_variable(report: &mut Report, count: usize) -> Option<f64> {
+    let (futexes, [condvar, lock]) = (&kernel::futexes(), kernel::words());
+    let wait = |task| futexes.wait_requeue_pi_async(task, word(condvar).holds(0), word(lock), None);
+    let tasks: Vec<_> = (0..=count).map(|_| kernel::thread()).collect();
+    let _crowd: Vec<_> = tasks[1..].iter().map(|task| asleep(wait(task))).collect();
+    report.time(&format!("PI/condition variable/{count}"), || {
+        assert!(poll(pin!(wait(&tasks[0]))).is_pending())
+    })
 }
 
 /// An urgent task waits behind `length` owners, and gives up.

@@ -7,6 +7,7 @@ use lock_api::RawMutex;
 use super::donors::Donors;
 use super::edge::{edges, first_edge, pledge_of};
 use super::roster::{Roster, Visit};
+use crate::node::Kinds;
 use crate::task::{Priority, Task, TaskId, effective_priority};
 
 /// The held graph lock: no owned futex changes, but through this. Its walks take the other locks,
@@ -36,7 +37,7 @@ impl<'a, T: Task, L: RawMutex> Walker<'a, T, L> {
         let visit = self.visit(id)?;
         let node = visit.edge().node();
         let pledge = pledge_of(&visit.bucket, &node.key.get())?;
-        node.kind.get().waits_for_owner().then_some(pledge.owner)
+        Kinds::WAIT_FOR_OWNER.has(node.kind.get()).then_some(pledge.owner)
     }
 
     /// The last task in the chain of owners that starts with `first`, unless the chain is too long.

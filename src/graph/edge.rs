@@ -7,7 +7,7 @@ use lock_api::RawMutex;
 
 use crate::bucket::Locked;
 use crate::key::Key;
-use crate::node::{Kind, Node, Queued};
+use crate::node::{Kind, Kinds, Node, Queued};
 use crate::sync::{AtomicBool, Cell, Ordering};
 use crate::task::{Priority, Task, TaskId};
 
@@ -130,7 +130,7 @@ pub(crate) fn edges<'g, T, L: RawMutex>(
     bucket: &'g Locked<'_, T, L>,
     key: &Key,
 ) -> impl Iterator<Item = QueuedEdge<'g, T>> {
-    bucket.waiters(key).filter(|node| node.kind.get().waits_for_owner()).map(QueuedEdge)
+    bucket.waiters(key).filter(|node| Kinds::WAIT_FOR_OWNER.has(node.kind.get())).map(QueuedEdge)
 }
 
 /// The first of [`edges`], which holds the futex's pledge.
@@ -139,7 +139,7 @@ pub(crate) fn first_edge<'g, T, L: RawMutex>(
     bucket: &'g Locked<'_, T, L>,
     key: &Key,
 ) -> Option<QueuedEdge<'g, T>> {
-    edges(bucket, key).next()
+    bucket.first_of(key, Kinds::WAIT_FOR_OWNER).map(QueuedEdge)
 }
 
 /// The pledge of the futex `key`, if it has an owner.

@@ -58,6 +58,7 @@ impl<T: Task> Suspect<T> {
 
     /// Returns a test of whether a task that joined the lock's waiters would wait for itself, or
     /// behind too long a chain. No lock but the graph's is held.
+    #[inline(never)]
     pub(super) fn deadlocks<L: RawMutex>(
         &self,
         change: &mut Change<'_, T, L>,
