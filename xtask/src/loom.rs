@@ -13,6 +13,9 @@ use crate::shell::{limited, read, root, run as run_command};
 /// What the names of the models start with.
 pub const PREFIX: &str = "models::";
 
+/// The models that run a second time, on a kernel that wants no reports of owners.
+const HAND_OVER: [&str; 4] = ["pi::", "pi_exit::", "requeue_pi::", "zircon::"];
+
 /// The seconds that all the models get at the usual bound. It leaves room for a loaded machine.
 const TIME_LIMIT: u32 = 480;
 
@@ -28,16 +31,24 @@ pub struct Args {
     filter: Option<String>,
 }
 
+struct Model {
+    name: String,
+    feature: &'static str,
+    program: PathBuf,
+}
+
 /// Runs the models, prints a row for each, and fails if any does.
 pub fn run(args: &Args) -> Result<()> {
     if args.clippy {
         let mut clippy = cargo(root(), "clippy");
         return run_command(clippy.args(["--profile=test", "--", "--deny=warnings"]));
     }
-    let program = build(cargo(root(), "test").arg("--profile=loom"))?;
     let filter = args.filter.as_deref().unwrap_or_default();
-    let listing = read(limited(60, &program).args(["--list", filter]))?;
-    let models: Vec<_> = listing.lines().filter_map(|line| line.strip_suffix(": test")).collect();
+    let mut models = list("", |name| name.contains(filter))?;
+    let hands_over = |name: &str| HAND_OVER.iter().any(|module| name.starts_with(module));
+    if models.iter().any(|model| hands_over(&model.name)) {
+        models.extend(list("priorities-only", |name| name.contains(filter) && hands_over(name))?);
+    }
     ensure!(!models.is_empty(), "no model is named like {filter:?}");
 
     let started = Instant::now();
@@ -46,18 +57,18 @@ pub fn run(args: &Args) -> Result<()> {
     let next = || waiting.lock().unwrap().next();
     let work = || {
         while let Some(model) = next() {
-            let (name, started) = (model.trim_start_matches(PREFIX), Instant::now());
-            match explore(&program, model, args.deeper, end) {
+            let (name, started) = (format!("{} {}", model.name, model.feature), Instant::now());
+            match explore(model, args.deeper, end) {
                 Ok((schedules, bound)) => {
                     let seconds = started.elapsed().as_secs_f64();
-                    println!("{name:<68} {bound:>11} {schedules:>9} {seconds:>7.1}");
+                    println!("{name:<82} {bound:>11} {schedules:>9} {seconds:>7.1}");
                     passed.lock().unwrap().push(schedules);
                 }
-                Err(why) => println!("{name:<68} FAILED: {why:#}"),
+                Err(why) => println!("{name:<82} FAILED: {why:#}"),
             }
         }
     };
-    println!("{:<68} {:>11} {:>9} {:>7}", "model", "preemptions", "schedules", "seconds");
+    println!("{:<82} {:>11} {:>9} {:>7}", "model", "preemptions", "schedules", "seconds");
     thread::scope(|scope| {
         for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
             scope.spawn(work);
@@ -65,18 +76,29 @@ pub fn run(args: &Args) -> Result<()> {
     });
 
     let (passed, all) = (passed.into_inner()?, models.len());
-    ensure!(passed.len() == all, "{} of {all} models failed", all - passed.len());
+    ensure!(passed.len() == all, "{} of {all} runs failed", all - passed.len());
     let (schedules, seconds) = (passed.iter().sum::<u64>(), started.elapsed().as_secs());
-    println!("{all} models passed: {schedules} schedules in {seconds} s");
+    println!("{all} runs passed: {schedules} schedules in {seconds} s");
     Ok(())
 }
 
+/// Builds the models with `feature`, and lists those whose name is `wanted`.
+fn list(feature: &'static str, wanted: impl Fn(&str) -> bool) -> Result<Vec<Model>> {
+    let program = build(cargo(root(), "test").args(["--profile=loom", "--features", feature]))?;
+    let listing = read(limited(60, &program).arg("--list"))?;
+    let names =
+        listing.lines().filter_map(|line| line.strip_prefix(PREFIX)?.strip_suffix(": test"));
+    let model = |name: &str| Model { name: name.to_owned(), feature, program: program.clone() };
+    Ok(names.filter(|name| wanted(name)).map(model).collect())
+}
+
 /// Runs one model, and returns how many schedules it tried and its bound on preemptions.
-fn explore(program: &Path, model: &str, deeper: u32, end: Instant) -> Result<(u64, String)> {
+fn explore(model: &Model, deeper: u32, end: Instant) -> Result<(u64, String)> {
     let seconds = u32::try_from(end.saturating_duration_since(Instant::now()).as_secs())?;
     ensure!(seconds > 0, "out of time");
-    let mut command = limited(seconds, program);
-    command.args(["--exact", model, "--nocapture"]).env("KFUTEX_LOOM_DEEPER", deeper.to_string());
+    let mut command = limited(seconds, &model.program);
+    command.args(["--exact", &format!("{PREFIX}{}", model.name), "--nocapture"]);
+    command.env("KFUTEX_LOOM_DEEPER", deeper.to_string());
     let output = read(&mut command)?;
     let figures = output.lines().find_map(|line| line.split_once("explored: ")?.1.split_once(' '));
     let (schedules, bound) = figures.context("it explored nothing")?;

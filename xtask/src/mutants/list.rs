@@ -57,7 +57,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "compare outside the lock only",
         file: "waitv.rs",
-        pattern: "site.word.compare(mm, slot.watch.value)?;",
+        pattern: "word.compare(mm, slot.watch.value)?;",
         replacement: "",
         catcher: Catcher(Loom, "wait::against_wake"),
     },
@@ -157,7 +157,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "unpark under the lock",
         file: "wakeups.rs",
-        pattern: "self.hold(node.mark_woken());",
+        pattern: "self.first = node.mark_woken();",
         replacement: "node.mark_woken().map(Handle::wake);",
         catcher: Catcher(Loom, "wait::against_wake"),
     },
@@ -171,9 +171,16 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "never come back for a ticket",
         file: "wakeups.rs",
-        pattern: "self.refill();",
+        pattern: "self.fetch(&mut batch);",
         replacement: "",
         catcher: Catcher(Loom, "crowd::against_a_timeout"),
+    },
+    Mutant {
+        name: "choose a node without writing it back",
+        file: "numa.rs",
+        pattern: "word.hint == Hint::WriteBack",
+        replacement: "false",
+        catcher: Catcher(Loom, "wait::against_wake_with_no_node_chosen"),
     },
     Mutant {
         name: "ignore a lost compare-and-swap",
@@ -243,14 +250,21 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "skip the de-boost of an unlocker",
         file: "graph/handover.rs",
-        pattern: "self.caller.is_stale = true;",
+        pattern: "self.change.lock().mark(self.caller);",
         replacement: "",
+        catcher: Catcher(Loom, "pi::lock_against_unlock"),
+    },
+    Mutant {
+        name: "free a new owner before it is reported",
+        file: "graph/handover.rs",
+        pattern: "if self.change.reports()",
+        replacement: "if false",
         catcher: Catcher(Loom, "pi::lock_against_unlock"),
     },
     Mutant {
         name: "stop a boost at the first owner",
         file: "graph/change.rs",
-        pattern: "self.push(next)",
+        pattern: "push(stale, next)",
         replacement: "drop(next)",
         catcher: Catcher(Loom, "pi::two_chains_join"),
     },
@@ -264,8 +278,8 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "let a PI lock close a cycle",
         file: "pi/lock.rs",
-        pattern: "if deadlocks(task.id())",
-        replacement: "if false",
+        pattern: "if deadlocks =>",
+        replacement: "if false =>",
         catcher: Catcher(Loom, "pi::two_lockers_close_a_cycle"),
     },
     Mutant {
@@ -278,7 +292,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "trust the guess that a futex has no owner",
         file: "graph/change.rs",
-        pattern: "(None, Some(_)) => Err(Setback::Raced),",
+        pattern: "return Err(Setback::Raced);",
         replacement: "",
         catcher: Catcher(Loom, "zircon::wake_against_a_first_owner"),
     },
@@ -319,17 +333,17 @@ pub const MUTANTS: &[Mutant] = &[
         catcher: Catcher(Tests("model"), "plain_calls_on_one_bucket"),
     },
     Mutant {
-        name: "take the waiters of the next key",
+        name: "queue a newcomer ahead of its equals",
         file: "queue.rs",
-        pattern: "node.key.get() == *key",
-        replacement: "true",
+        pattern: "list.push_back(",
+        replacement: "list.push_front(",
         catcher: Catcher(Tests("model"), "plain_calls_on_one_bucket"),
     },
     Mutant {
         name: "leave a boosted waiter in its old place",
         file: "graph/chain.rs",
-        pattern: "edge.node().priority.get() != priority",
-        replacement: "false",
+        pattern: "node.priority.get() == priority",
+        replacement: "true",
         catcher: Catcher(Tests("model"), "the_graph_on_one_bucket"),
     },
 ];

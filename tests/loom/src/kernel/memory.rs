@@ -1,4 +1,4 @@
-//! User memory: two futex words in loom's atomics, and constants around them.
+//! User memory: two futex words and their node hints in loom's atomics, and constants.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, OnceLock};
@@ -12,7 +12,7 @@ use super::Lock;
 pub const A: UserAddr = UserAddr(0x1000);
 pub const B: UserAddr = UserAddr(0x2000);
 
-/// A futex word, alone in its page.
+/// A word that can be evicted on its own.
 #[derive(Default)]
 struct Page {
     word: AtomicU32,
@@ -24,13 +24,14 @@ struct Page {
 
 #[derive(Default)]
 pub struct Memory {
-    pages: [Page; 2],
+    pages: [Page; 4],
     constants: Mutex<BTreeMap<UserAddr, u32>>,
 }
 
 impl Memory {
     fn page(&self, addr: UserAddr) -> Option<&Page> {
-        [A, B].iter().position(|word| *word == addr).map(|index| &self.pages[index])
+        let words = [A, B, A.offset(4), B.offset(4)];
+        words.iter().position(|word| *word == addr).map(|index| &self.pages[index])
     }
 
     fn resident(&self, addr: UserAddr) -> Result<&Page, Fault> {

@@ -13,7 +13,7 @@ use std::mem::MaybeUninit;
 use std::ops::Deref;
 use std::sync::{Arc, LazyLock, Mutex};
 
-use kfutex::{Builder, Futexes, Priority, Requeue, Task, Word};
+use kfutex::{Builder, Futexes, Inheritance, Priority, Requeue, Task, Word};
 
 pub use self::lock::{Lock, Plain};
 pub use self::memory::{A, B, Memory};
@@ -96,7 +96,9 @@ impl Kernel {
     /// Runs a tuple of closures against each other, and returns their results.
     pub fn race<R: Racers>(&self, racers: R) -> R::Results {
         let results = racers.run();
-        self.assert_priorities();
+        if Thread::INHERITANCE == Inheritance::PrioritiesAndOwners {
+            self.assert_priorities();
+        }
         results
     }
 

@@ -1,11 +1,10 @@
 //! Tasks, each with a timer and a signal for another thread to set off.
 
-use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
 
-use kfutex::{Clock, Deadline, Inheritance, Nanos, Priority, Task, TaskId, TaskState};
+use kfutex::{Clock, Deadline, Inheritance, Nanos, NodeId, Priority, Task, TaskId, TaskState};
 use loom::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use loom::sync::atomic::{AtomicBool, AtomicU16};
 
@@ -20,20 +19,19 @@ pub const PAST: Option<Deadline> = Some(Deadline::new(Clock::Monotonic, Nanos(0)
 pub struct Machine {
     pub memory: Memory,
     tasks: Mutex<Vec<Thread>>,
-    /// One cell for all tasks, so that loom checks that all reports come in one order.
-    reports: Plain<BTreeMap<TaskId, Report>>,
+    /// Written by every report, so that loom checks that they come in one order.
+    scheduler: Plain<()>,
 }
 
 /// What the library has said about a task.
-#[derive(Clone, Copy, Default)]
 struct Report {
-    priority: Option<Priority>,
+    priority: Priority,
     blocked_on: Option<TaskId>,
 }
 
 impl Machine {
     pub fn new() -> Self {
-        Self { memory: Memory::default(), tasks: Mutex::default(), reports: Plain::default() }
+        Self { memory: Memory::default(), tasks: Mutex::default(), scheduler: Plain::default() }
     }
 
     pub fn spawn(self: &Arc<Self>, priority: Priority, parking: Parking) -> Thread {
@@ -42,7 +40,8 @@ impl Machine {
             id: TaskId(tasks.len() as u64 + 1),
             machine: Arc::clone(self),
             state: TaskState::default(),
-            first_priority: priority,
+            report: Mutex::new(Report { priority, blocked_on: None }),
+            turnstile: false.into(),
             priority: priority.0.into(),
             parker: Parker::new(parking),
             timer_has_fired: false.into(),
@@ -67,7 +66,9 @@ struct Control {
     id: TaskId,
     machine: Arc<Machine>,
     state: TaskState,
-    first_priority: Priority,
+    report: Mutex<Report>,
+    /// Written and never read, so that loom tries a report of an owner before and after a look at it.
+    turnstile: AtomicBool,
     priority: AtomicU16,
     parker: Parker,
     timer_has_fired: AtomicBool,
@@ -122,16 +123,17 @@ impl Thread {
 
     /// The priority that the scheduler was last told to use.
     pub fn runs_at(&self) -> u16 {
-        self.report(|report| report.priority).unwrap_or(self.0.first_priority).0
+        self.0.report.lock().unwrap().priority.0
     }
 
     /// The owner that the scheduler was last told of.
     pub fn blocked_on(&self) -> Option<TaskId> {
-        self.report(|report| report.blocked_on)
+        self.0.turnstile.store(true, Relaxed);
+        self.0.report.lock().unwrap().blocked_on
     }
 
-    fn report<R>(&self, access: impl FnOnce(&mut Report) -> R) -> R {
-        self.0.machine.reports.with(|reports| access(reports.entry(self.0.id).or_default()))
+    fn report(&self, update: impl FnOnce(&mut Report)) {
+        self.0.machine.scheduler.with(|()| update(&mut self.0.report.lock().unwrap()));
     }
 
     pub(super) fn set_base_priority(&self, priority: Priority) {
@@ -153,7 +155,11 @@ impl Thread {
 impl Task for Thread {
     type Mm = Memory;
 
-    const INHERITANCE: Inheritance = Inheritance::PrioritiesAndOwners;
+    const INHERITANCE: Inheritance = if cfg!(feature = "priorities-only") {
+        Inheritance::Priorities
+    } else {
+        Inheritance::PrioritiesAndOwners
+    };
 
     fn mm(&self) -> &Memory {
         &self.0.machine.memory
@@ -206,6 +212,10 @@ impl Task for Thread {
         Priority(self.0.priority.load(Relaxed))
     }
 
+    fn node(&self) -> NodeId {
+        NodeId(self.0.id.0 as u16 % 2)
+    }
+
     fn reschedule(&self) {
         Lock::assert_none_held();
     }
@@ -217,10 +227,11 @@ impl Task for Thread {
     }
 
     fn set_effective_priority(&self, priority: Priority) {
-        self.report(|report| report.priority = Some(priority));
+        self.report(|report| report.priority = priority);
     }
 
     fn set_blocked_on(&self, owner: Option<&Self>) {
+        self.0.turnstile.store(true, Relaxed);
         self.report(|report| report.blocked_on = owner.map(Task::id));
     }
 }

@@ -8,7 +8,7 @@ use super::{X, Y};
 use crate::explore::Search;
 use crate::kernel::{A, Kernel, PAST, Thread};
 
-/// With the batch of four that the library has, a wake comes back twice for these.
+/// Enough that a wake comes back for a second batch.
 const CROWD: usize = 9;
 
 /// Queues a crowd on `X`. The closure that it returns counts those who were woken.

@@ -9,6 +9,7 @@ mod requeue_pi;
 mod wait;
 mod waitv;
 mod wake_op;
+mod weakness;
 mod zircon;
 
 use kfutex::zircon::{Owner, Status, TIME_INFINITE, wait_async};
@@ -74,6 +75,7 @@ impl Kernel {
     /// Checks that `task` owns the PI lock if and only if its call `ended` well, and releases it.
     /// On success it returns whether the lock came with `OWNER_DIED`.
     fn pass_on(&self, task: &Thread, addr: UserAddr, ended: Result<()>) -> Result<bool> {
+        assert_eq!(task.blocked_on(), None, "the wait is over");
         let word = self.memory().load(addr);
         assert_eq!(word & OWNER == task.tid(), ended.is_ok(), "{ended:?}, and the word {word:#x}");
         ended.map(|()| {

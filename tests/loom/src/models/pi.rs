@@ -15,7 +15,7 @@ fn lock_against_unlock() {
         let read = || {
             k.lock(locker, A, None).unwrap();
             let seen = guarded.with(|value| *value);
-            k.unlock(locker, A);
+            k.pass_on(locker, A, Ok(())).unwrap();
             seen
         };
         let write = || {

@@ -3,8 +3,9 @@
 use kfutex::Error::{Interrupted, NoSuchTask, TimedOut};
 use kfutex::Result;
 
-use super::Robust;
+use super::{Robust, X, Y};
 use crate::explore::Search;
+use crate::job::Job;
 use crate::kernel::{A, Kernel, LATER, PAST, Thread};
 
 /// An owner of the lock at `A`, with that lock on its robust list if it `is_robust`.
@@ -105,5 +106,31 @@ fn heir_against_a_new_waker() {
         let mut wait = k.locker(heir, A);
         let (polled, ()) = k.race((|| wait.poll(), || k.end(owner)));
         (polled.is_ready(), k.pass_on(heir, A, wait.settle_after(polled)))
+    });
+}
+
+/// A lock that was handed to a dropped future stays with its task, whose exit passes it on.
+#[test]
+fn of_a_dropped_waiter_against_unlock() {
+    Search::preempting(4).expect(&[Ok(true), Ok(false)], |k| {
+        let (owner, [first, second]) = (&owner(k, false), &k.tasks([5, 3]));
+        let (dropped, wait) = (k.locker(first, A), k.locker(second, A));
+        let die = || {
+            drop(dropped);
+            k.end(first);
+        };
+        k.race((die, || k.unlock(owner, A)));
+        k.pass_on(second, A, wait.settle())
+    });
+}
+
+#[test]
+fn robust_against_requeue_pi() {
+    Search::FULL.expect(&[((1, 0), Ok(true)), ((0, 1), Ok(true))], |k| {
+        let (owner, [waiter, waker]) = (&owner(k, true), &k.tasks([5, 0]));
+        let wait = Job::asleep(waiter, k.wait_requeue_pi_async(waiter, Y.holds(0), X, None));
+        let (done, ()) =
+            k.race((|| k.requeue_pi(waker, Y.holds(0), X, 0).unwrap(), || k.end(owner)));
+        ((done.woken, done.moved), k.pass_on(waiter, A, wait.settle()))
     });
 }

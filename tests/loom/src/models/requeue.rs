@@ -101,8 +101,7 @@ fn in_opposite_directions_against_a_timeout() {
 
 /// The two words, with hints that put them on two nodes.
 fn on_two_nodes(k: &Kernel) -> [Word; 2] {
-    k.memory().map_constants(A.offset(4), &[1]);
-    k.memory().map_constants(B.offset(4), &[0]);
+    k.memory().store(A.offset(4), 1);
     [X, Y].map(Word::with_node_hint)
 }
 

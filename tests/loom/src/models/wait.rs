@@ -2,10 +2,11 @@
 
 use kfutex::Error::{Interrupted, Mismatch, TimedOut};
 use kfutex::Task;
+use kfutex::linux::{self, Call, Outcome, Syscall};
 
 use super::X;
 use crate::explore::Search;
-use crate::kernel::{A, LATER, Plain};
+use crate::kernel::{A, LATER, Layout, Plain};
 
 #[test]
 fn against_wake() {
@@ -172,5 +173,26 @@ fn the_last_waiter_leaves_as_another_arrives() {
             k.wake(waker, X, usize::MAX).unwrap()
         };
         k.race((|| old.cancel(), || k.wait(new, X.holds(0), None), wake_all))
+    });
+}
+
+/// The two run on different nodes, and each would write its own into the hint. They meet on one.
+/// A waiter that loses that race has seen the waker's store.
+#[test]
+fn against_wake_with_no_node_chosen() {
+    const U32_NUMA_PRIVATE: usize = 2 | 4 | 128;
+    let woken = (Outcome::Value(0), Outcome::Value(1));
+    let late = (Outcome::Error(Mismatch), Outcome::Value(0));
+    let outcomes = [(woken, 1), (late, 0), (late, 1)];
+    Search::FULL.on(&[Layout::TwoNodes]).expect(&outcomes, |k| {
+        let [waiter, waker] = &k.tasks([0; 2]);
+        k.memory().store(A.offset(4), u32::MAX);
+        let wait = Call::new(Syscall::FutexWait, [A.0, 0, 1, U32_NUMA_PRIVATE, 0, 0]);
+        let wake = Call::new(Syscall::FutexWake, [A.0, 1, 1, U32_NUMA_PRIVATE, 0, 0]);
+        let post = || {
+            k.memory().store(A, 1);
+            linux::syscall(k, waker, wake)
+        };
+        (k.race((|| linux::syscall(k, waiter, wait), post)), k.memory().load(A.offset(4)))
     });
 }

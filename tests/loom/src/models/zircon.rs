@@ -1,7 +1,7 @@
 //! Zircon's futexes, whose calls skip the graph lock when they expect no owner.
 
+use kfutex::UserAddr;
 use kfutex::zircon::{self, Owner, Status, TIME_INFINITE};
-use kfutex::{Task, UserAddr};
 
 use crate::explore::Search;
 use crate::job::Job;
@@ -13,6 +13,12 @@ const SIGNALLED: Status = Status::INTERNAL_INTR_RETRY;
 fn post(k: &Kernel, task: &Thread, addr: UserAddr) {
     k.memory().store(addr, 1);
     assert_eq!(zircon::wake(k, task, addr, 1), OK);
+}
+
+/// The id of the owner of the futex at `A`, or zero.
+fn owner_of_a(k: &Kernel, task: &Thread) -> u32 {
+    assert_eq!(zircon::get_owner(k, task, A, B), OK);
+    k.memory().load(B) | k.memory().load(B.offset(4))
 }
 
 fn wait_against_wake(k: &Kernel, is_owned: bool) -> Status {
@@ -41,7 +47,7 @@ fn wake_against_a_first_owner() {
         let wait = k.zircon_sleeper(first, A, None);
         let _waits =
             k.race((|| zircon::wake(k, owner, A, 1), || k.zircon_sleeper(second, A, Some(owner))));
-        assert_eq!(first.blocked_on(), None);
+        assert!(owner.runs_at() < 9, "the woken waiter still lends its priority");
         (owner.runs_at(), wait.settle())
     });
 }
@@ -115,10 +121,10 @@ fn naming_an_owner_against_its_own_wait() {
 
 #[test]
 fn naming_an_owner_against_its_exit() {
-    Search::FULL.expect(&[None], |k| {
+    Search::FULL.expect(&[(0, 1)], |k| {
         let [waiter, owner] = &k.tasks([9, 1]);
         let _waits = k.race((|| k.zircon_sleeper(waiter, A, Some(owner)), || k.end(owner)));
-        waiter.blocked_on()
+        (owner_of_a(k, waiter), owner.runs_at())
     });
 }
 
@@ -155,7 +161,7 @@ fn wake_single_owner_against_a_leaving_waiter() {
             [first, second, third].map(|task| k.zircon_sleeper(task, A, Some(owner)));
         let (left, _) = k.race((|| leaving.interrupt(), || zircon::wake_single_owner(k, owner, A)));
         assert_eq!(owner.runs_at(), 1);
-        (left, [first, second].map(|task| third.blocked_on() == Some(task.id())), next.settle())
+        (left, [first, second].map(|task| owner_of_a(k, owner) == task.tid()), next.settle())
     });
 }
 
