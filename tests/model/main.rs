@@ -14,10 +14,11 @@ mod run;
 mod script;
 
 use std::cell::RefCell;
+use std::panic::catch_unwind;
 
 use proptest::collection::vec;
 use proptest::prelude::*;
-use proptest::test_runner::{Config, RngAlgorithm, RngSeed, TestRunner};
+use proptest::test_runner::{Config, RngAlgorithm, RngSeed, TestError, TestRunner};
 
 use crate::layout::{Setup, Tables};
 use crate::run::{Run, Seen};
@@ -25,6 +26,20 @@ use crate::script::Step;
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().expect("a number"))
+}
+
+/// Removes runs of steps until the failure needs every one. Proptest tries each step only once.
+fn prune(setup: Setup, mut steps: Vec<Step>) -> Vec<Step> {
+    let without = |steps: &[Step], at: usize, count: usize| {
+        let rest = [&steps[..at], steps.get(at + count..)?].concat();
+        catch_unwind(|| Run::play(setup, &rest, &mut Seen::new())).is_err().then_some(rest)
+    };
+    while let Some(shorter) =
+        (1..=3).find_map(|count| (0..steps.len()).find_map(|at| without(&steps, at, count)))
+    {
+        steps = shorter;
+    }
+    steps
 }
 
 /// Runs sequences of `step`, which between them must bring about every one of `events`.
@@ -43,9 +58,14 @@ fn check(setup: Setup, step: impl Strategy<Value = Step>, cases: u32, events: &[
         Run::play(setup, &steps, &mut seen.borrow_mut());
         Ok(())
     });
-    if let Err(failure) = result {
-        panic!("KFUTEX_SEED={seed} KFUTEX_CASES={cases}, {setup:?}: {failure}");
+    if let Err(TestError::Fail(_, steps)) = result {
+        let steps = prune(setup, steps);
+        println!("KFUTEX_SEED={seed} KFUTEX_CASES={cases}, {setup:?} fails on:");
+        steps.iter().for_each(|step| println!("    {step:?}"));
+        Run::play(setup, &steps, &mut Seen::new());
+        panic!("the failure did not come again");
     }
+    result.unwrap();
     let seen = seen.into_inner();
     println!("KFUTEX_SEED={seed}, {cases} sequences, {setup:?}: {seen:#?}");
     for event in events {

@@ -45,6 +45,8 @@ pub struct Run<'s> {
     processes: [Process; 2],
     /// By the model's index.
     threads: Vec<Thread>,
+    /// The live tasks. A new one takes the seat of one that exits.
+    seats: Vec<usize>,
     pending: BTreeMap<usize, Pending>,
     /// Whether the model still knows the order of every queue.
     is_determined: bool,
@@ -98,9 +100,9 @@ impl<'s> Run<'s> {
             };
             Process { space, futexes }
         });
-        let (threads, pending) = Default::default();
+        let ((threads, pending), seats) = (Default::default(), (0..setup.tasks).collect());
         let mut run =
-            Self { model, machine, processes, threads, pending, is_determined: true, seen };
+            Self { model, machine, processes, threads, seats, pending, is_determined: true, seen };
         (0..setup.tasks).for_each(|index| run.spawn(usize::from(index % 4 == 3)));
         run
     }
@@ -128,10 +130,10 @@ impl<'s> Run<'s> {
         self.is_determined &= self.model.settle();
     }
 
+    /// The first task that fits, from seat `pick` on.
     fn choose(&self, pick: usize, fits: impl Fn(&model::Task) -> bool) -> Option<usize> {
-        let tasks = self.model.tasks.iter().enumerate();
-        let fitting: Vec<_> = tasks.filter(|(_, task)| !task.has_exited && fits(task)).collect();
-        Some(fitting[pick.checked_rem(fitting.len())?].0)
+        let mut seats = self.seats.iter().copied().cycle().skip(pick).take(self.seats.len());
+        seats.find(|task| fits(&self.model.tasks[*task]))
     }
 
     /// Does nothing if no task can take the action.
@@ -286,6 +288,7 @@ impl<'s> Run<'s> {
             self.futexes(task).exec(thread);
         } else {
             self.futexes(task).exit(thread);
+            *self.seats.iter_mut().find(|seat| **seat == task).unwrap() = self.threads.len();
             self.spawn(self.model.tasks[task].process);
         }
     }
