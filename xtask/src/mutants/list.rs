@@ -172,7 +172,7 @@ pub const MUTANTS: &[Mutant] = &[
         name: "never come back for a ticket",
         file: "wakeups.rs",
         pattern: "self.fetch(&mut batch);",
-        replacement: "",
+        replacement: "if false { self.fetch(&mut batch) }",
         catcher: Catcher(Loom, "crowd::against_a_timeout"),
     },
     Mutant {
