@@ -11,9 +11,14 @@ use crate::kernel::{TASKS, Thread};
 #[derive(Arbitrary, Clone, Copy, Debug)]
 pub enum Number {
     Zero,
+    One,
     Small(u8),
     /// An aligned address on one of the first pages.
     Address(u8),
+    /// One of two words, so that calls meet.
+    Common(bool),
+    /// An operation of `futex`, and its two flags.
+    Operation(u8),
     Negative(u8),
     /// A thread id under the two flags of a lock word.
     Lock(u8),
@@ -25,8 +30,11 @@ impl Number {
     pub fn get(self) -> u64 {
         match self {
             Self::Zero => 0,
+            Self::One => 1,
             Self::Small(value) => value.into(),
             Self::Address(word) => 8 * u64::from(word),
+            Self::Common(is_second) => 8 << u8::from(is_second),
+            Self::Operation(bits) => u64::from(bits & 15) | u64::from(bits >> 6) << 7,
             Self::Negative(value) => !u64::from(value),
             Self::Lock(bits) => u64::from(bits >> 6) << 30 | u64::from(bits & 7),
             Self::Half(value) => value.into(),
@@ -47,10 +55,19 @@ pub trait Request: Copy + 'static {
 }
 
 #[derive(Arbitrary, Clone, Copy, Debug)]
-pub struct Linux {
-    syscall: u8,
-    args: [Number; 6],
-    is_32_bit: bool,
+pub enum Linux {
+    Any {
+        syscall: u8,
+        args: [Number; 6],
+        is_32_bit: bool,
+    },
+    /// A `futex` call that is likely to be valid, to bring about states for the others to meet.
+    Likely {
+        operation: u8,
+        is_swapped: bool,
+        val: bool,
+        val2: bool,
+    },
 }
 
 impl Linux {
@@ -67,9 +84,18 @@ impl Linux {
             GetRobustList,
             SetTidAddress,
         ];
-        let syscall = SYSCALLS[usize::from(self.syscall) % SYSCALLS.len()];
-        let width = if self.is_32_bit { Width::Bits32 } else { Width::Bits64 };
-        Call::new(syscall, self.args.map(|arg| arg.get() as usize)).with_width(width)
+        let (syscall, args, is_32_bit) = match self {
+            Self::Any { syscall, args, is_32_bit } => (syscall, args, is_32_bit),
+            Self::Likely { operation, is_swapped, val, val2 } => {
+                let [first, second] = [is_swapped, !is_swapped].map(Number::Common);
+                let [val, val2] = [val, val2].map(|bit| Number::Small(bit.into()));
+                let operation = Number::Small(operation & 15);
+                (0, [first, operation, val, val2, second, Number::Zero], false)
+            }
+        };
+        let syscall = SYSCALLS[usize::from(syscall) % SYSCALLS.len()];
+        let width = if is_32_bit { Width::Bits32 } else { Width::Bits64 };
+        Call::new(syscall, args.map(|arg| arg.get() as usize)).with_width(width)
     }
 }
 
