@@ -27,6 +27,8 @@
 //! counter, takes the lock after the waiter, and finds it queued. If K is, the waiter reads the new
 //! word and does not sleep. The counter changes under the lock only, so it needs no atomic add.
 //!
+//! A waker that sees a raised counter ahead of K skips K, since it goes on to take the lock.
+//!
 //! A requeue is a waiter to the bucket that it fills, and passes W before it reads its word.
 
 use core::ops::{Deref, DerefMut};
@@ -60,8 +62,11 @@ impl<T, L: RawMutex> Bucket<T, L> {
     /// The waker's side of the argument above: `false` means that there is nobody to wake.
     #[inline]
     pub(crate) fn may_have_waiters(&self) -> bool {
-        fence(Ordering::SeqCst); // K
-        self.waiters.load(Ordering::Relaxed) != 0
+        let is_raised = || self.waiters.load(Ordering::Relaxed) != 0;
+        is_raised() || {
+            fence(Ordering::SeqCst); // K
+            is_raised()
+        }
     }
 
     /// Locks the bucket to wake or remove waiters.

@@ -11,7 +11,7 @@ use crate::graph::Graph;
 use crate::key::Key;
 use crate::mm::Access;
 use crate::numa::Nodes;
-use crate::sync::SpinLock;
+use crate::sync::{SpinLock, apart};
 use crate::table::Table;
 use crate::task::{Task, inherits};
 use crate::user::UserWord;
@@ -139,27 +139,38 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     #[inline]
     pub(crate) fn locate(&self, task: &T, word: Word, access: Access) -> Result<Site<'_, T, L>> {
         if word.is_plain_private() {
-            self.locate_private(task, word)
+            self.locate_private(task, &word)
         } else {
-            self.locate_any(task, word, access)
+            self.locate_any(task, &word, access)
         }
     }
 
-    /// As [`locate`](Self::locate), for a word that is [plain and private](Word::is_plain_private).
-    #[inline]
-    pub(crate) fn locate_private(&self, task: &T, word: Word) -> Result<Site<'_, T, L>> {
+    /// Passes the futex that `word` names, for reading, to `work`. Unlike [`locate`](Self::locate),
+    /// it gives the commonest words a path of their own, on which the site stays in registers.
+    #[inline(always)]
+    pub(crate) fn with_site<'a, V>(
+        &'a self,
+        task: &T,
+        word: &Word,
+        work: impl FnOnce(Site<'a, T, L>) -> Result<V>,
+    ) -> Result<V> {
+        if word.is_plain_private() {
+            work(self.locate_private(task, word)?)
+        } else {
+            let word = *word;
+            apart(move || work(self.locate_any(task, &word, Access::Read)?))
+        }
+    }
+
+    #[inline(always)]
+    fn locate_private(&self, task: &T, word: &Word) -> Result<Site<'_, T, L>> {
         let word = UserWord::new(task.mm(), word.addr, word.size)?;
         let key = Key::private(task.mm(), word.addr());
         Ok(Site { word, key, bucket: self.private_table().bucket(&key) })
     }
 
     #[inline(never)]
-    pub(crate) fn locate_any(
-        &self,
-        task: &T,
-        word: Word,
-        access: Access,
-    ) -> Result<Site<'_, T, L>> {
+    fn locate_any(&self, task: &T, &word: &Word, access: Access) -> Result<Site<'_, T, L>> {
         let (mm, nodes) = (task.mm(), &self.system().nodes);
         valid(word.hint == Hint::None || word.addr.0.is_multiple_of(2 * word.size.bytes()))?;
         let user = UserWord::new(mm, word.addr, word.size)?;

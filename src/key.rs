@@ -16,6 +16,7 @@ pub(crate) struct Key {
 
 /// Keys of different realms never match.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u64)] // Padding would be copied in pieces, which stalls the loads that follow.
 enum Realm {
     Private,
     SharedAnonymous,

@@ -99,21 +99,13 @@ impl<T> Queue<T> {
     /// # Safety
     ///
     /// They are in no queue, and each stays alive and in place until it is removed.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn push(&mut self, node: Queued<'_, T>) {
         match self.leaders.entry(&node.rank()) {
             Entry::Vacant(place) => drop(place.insert(node.as_link())),
+            // SAFETY: these are two nodes, and `&mut self` owns the lists of both.
             Entry::Occupied(group) => {
-                let Some(leader) = group.get() else { return };
-                // SAFETY: these are two nodes, and `&mut self` owns the lists of both.
-                let (list, brought) = unsafe { (followers(leader), followers(&node)) };
-                list.push_back(node.as_link());
-                list.cursor_mut().splice_before(brought.take());
-                let count = leader.follower_count.get().saturating_add(1);
-                leader.follower_count.set(count.saturating_add(node.follower_count.replace(0)));
-                let kinds =
-                    node.follower_kinds.replace(Kinds::default()).union(Kinds::of(node.kind.get()));
-                leader.follower_kinds.set(leader.follower_kinds.get().union(kinds));
+                group.get().into_iter().for_each(|leader| unsafe { follow(leader, node) })
             }
         }
     }
@@ -123,8 +115,24 @@ impl<T> Queue<T> {
     /// # Safety
     ///
     /// `node` is in this queue.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn remove(&mut self, node: Queued<'_, T>) {
+        // SAFETY: the caller's promise; and a node with its leader link in use is in the tree.
+        unsafe {
+            if node.leader_link.is_linked() && (*node.followers.get()).is_empty() {
+                self.leaders.cursor_mut_from_ptr(node.as_ptr().as_ptr()).remove();
+                node.follower_kinds.set(Kinds::default());
+            } else {
+                self.remove_from_group(node);
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `node` is in this queue, in a group of several.
+    #[inline(never)]
+    unsafe fn remove_from_group(&mut self, node: Queued<'_, T>) {
         // SAFETY: as in `after`; and `&mut self` owns every list, of which each is borrowed once.
         unsafe {
             let Some(leader) = self.leader_of(node).map(|leader| Queued::new(leader.as_ptr()))
@@ -137,17 +145,11 @@ impl<T> Queue<T> {
                 leader.follower_count.set(leader.follower_count.get().saturating_sub(1));
                 return;
             }
-            let mut group = self.leaders.cursor_mut_from_ptr(node.as_ptr().as_ptr());
-            let kinds = node.follower_kinds.replace(Kinds::default());
-            match list.pop_front() {
-                None => drop(group.remove()),
-                Some(successor) => {
-                    core::mem::swap(followers(&successor), list);
-                    successor.follower_count.set(node.follower_count.replace(0).saturating_sub(1));
-                    successor.follower_kinds.set(kinds);
-                    drop(group.replace_with(successor));
-                }
-            }
+            let Some(successor) = list.pop_front() else { return };
+            core::mem::swap(followers(&successor), list);
+            successor.follower_count.set(node.follower_count.replace(0).saturating_sub(1));
+            successor.follower_kinds.set(node.follower_kinds.replace(Kinds::default()));
+            drop(self.leaders.cursor_mut_from_ptr(node.as_ptr().as_ptr()).replace_with(successor));
         }
     }
 
@@ -191,6 +193,23 @@ impl<T> Queue<T> {
         // SAFETY: it is in this queue, which the result borrows.
         node.map(|node| unsafe { Queued::new(node) }).filter(|node| node.key.get() == *key)
     }
+}
+
+/// Puts `node`, and any followers that it has, at the back of the group of `leader`.
+///
+/// # Safety
+///
+/// They are two nodes. The caller owns the fields of both, and has no reference to their lists.
+#[inline(never)]
+unsafe fn follow<T>(leader: &Node<T>, node: Queued<'_, T>) {
+    // SAFETY: the caller's promise.
+    let (list, brought) = unsafe { (followers(leader), followers(&node)) };
+    list.push_back(node.as_link());
+    list.cursor_mut().splice_before(brought.take());
+    let count = leader.follower_count.get().saturating_add(1);
+    leader.follower_count.set(count.saturating_add(node.follower_count.replace(0)));
+    let kinds = node.follower_kinds.replace(Kinds::default()).union(Kinds::of(node.kind.get()));
+    leader.follower_kinds.set(leader.follower_kinds.get().union(kinds));
 }
 
 /// # Safety

@@ -79,7 +79,7 @@ impl<'a, T, L: RawMutex> Waiter<'a, T, L> {
     /// # Safety
     ///
     /// `this` is pinned. Unless `kind` is plain, it points to a whole `Edge`.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn join_as(
         this: NonNull<Self>,
         bucket: &mut Locked<'a, T, L>,

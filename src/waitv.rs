@@ -8,7 +8,6 @@ use pin_project_lite::pin_project;
 
 use crate::error::{Error, Result, valid};
 use crate::futexes::Futexes;
-use crate::mm::Access;
 use crate::node::Handle;
 use crate::sleep::{Cancel, Sleep, Sleeping, block};
 use crate::slots::{Slot, SlotVec, Slots};
@@ -149,13 +148,15 @@ pin_project! {
 
 impl<'a, T: Task, L: RawMutex, S: Slots<'a, T, L>, F> Wait<'a, T, L, S, F> {
     /// Finds every word, which may sleep, and then compares them once without a lock.
-    #[inline]
+    #[inline(always)]
     fn locate(&self) -> Attempt<()> {
         for slot in self.slots.slots() {
             valid(slot.watch.is_valid())?;
-            let site = self.futexes.locate(self.task, slot.watch.word, Access::Read)?;
-            slot.waiter.aim(site.key, slot.watch.bitset);
-            slot.site.set(Some((site.word, site.bucket)));
+            self.futexes.with_site(self.task, &slot.watch.word, |site| {
+                slot.waiter.aim(site.key, slot.watch.bitset);
+                slot.site.set(Some((site.word, site.bucket)));
+                Ok(())
+            })?;
         }
         for slot in self.slots.slots() {
             let (word, _) = slot.site.get().ok_or(Setback::Raced)?;

@@ -4,11 +4,9 @@ use lock_api::RawMutex;
 
 use crate::bucket::Bucket;
 use crate::error::{Result, valid};
-use crate::futexes::{Futexes, Site};
+use crate::futexes::Futexes;
 use crate::key::Key;
-use crate::mm::Access;
 use crate::node::Kind;
-use crate::sync::apart;
 use crate::task::Task;
 use crate::wakeups::Wakeups;
 use crate::word::{Bitset, Word};
@@ -33,27 +31,15 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// # Errors
     ///
     /// As [`wake`](Self::wake); [`Error::Invalid`](crate::Error::Invalid) for an empty bitset.
-    #[inline]
+    #[inline(always)]
     pub fn wake_bitset(&self, task: &T, word: Word, count: usize, bitset: Bitset) -> Result<usize> {
         valid(bitset.0 != 0)?;
-        if word.is_plain_private() {
-            wake_at(self.locate_private(task, word)?, count, bitset)
-        } else {
-            apart(move || wake_at(self.locate_any(task, word, Access::Read)?, count, bitset))
-        }
-    }
-}
-
-#[inline(always)]
-fn wake_at<T: Task, L: RawMutex>(
-    site: Site<'_, T, L>,
-    count: usize,
-    bitset: Bitset,
-) -> Result<usize> {
-    if site.bucket.may_have_waiters() {
-        wake_queued(site.bucket, site.key, count, bitset)
-    } else {
-        Ok(0)
+        self.with_site(task, &word, move |site| {
+            if !site.bucket.may_have_waiters() {
+                return Ok(0);
+            }
+            wake_queued(site.bucket, site.key, count, bitset)
+        })
     }
 }
 

@@ -40,7 +40,7 @@ impl<'a, T: Task, L: RawMutex> Wakeups<'a, T, L> {
     ///
     /// A waiter that is not of `kind` stops it with an error; those before it stay woken. One
     /// `Wakeups` serves one bucket.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn wake(
         &mut self,
         bucket: &mut Locked<'a, T, L>,
@@ -78,7 +78,7 @@ impl<'a, T: Task, L: RawMutex> Wakeups<'a, T, L> {
     /// # Safety
     ///
     /// `node` is in `bucket`, and is not used again.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn claim(&mut self, bucket: &mut Locked<'a, T, L>, node: Queued<'_, T>) {
         // SAFETY: the caller's promise.
         unsafe {

@@ -49,7 +49,7 @@ pub(super) fn may_block(call: &Call) -> bool {
     matches!(op, Some(WAIT | WAIT_BITSET | LOCK_PI | LOCK_PI2 | WAIT_REQUEUE_PI))
 }
 
-#[inline]
+#[inline(never)]
 pub(super) fn wake<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
@@ -67,7 +67,7 @@ pub(super) fn immediate<T: Task, L: RawMutex>(
     call: &Call,
 ) -> Result<usize> {
     match op(call).ok_or(Error::Unsupported)? {
-        WAKE | WAKE_BITSET => apart(|| wake(futexes, task, call)),
+        WAKE | WAKE_BITSET => wake(futexes, task, call),
         op @ (REQUEUE | CMP_REQUEUE) => plain_requeue(futexes, task, call, op == CMP_REQUEUE),
         CMP_REQUEUE_PI => requeue_pi(futexes, task, call),
         WAKE_OP => apart(|| {

@@ -41,7 +41,7 @@ use crate::time::Deadline;
 #[inline]
 pub fn syscall<T: Task, L: RawMutex>(futexes: &Futexes<T, L>, task: &T, call: Call) -> Outcome {
     if futex::is_wake(&call) {
-        // The commonest call of all is made in line.
+        // The commonest call of all comes first.
         Outcome::of(futex::wake(futexes, task, &call))
     } else if may_block(&call) {
         block(futexes, task, &call)
