@@ -21,8 +21,8 @@ const TIME_LIMIT: u32 = 480;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Allow this many more preemptions; each takes about eight times as long
-    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u32).range(..=6))]
+    /// Allow this many more preemptions; each takes up to thirty times as long
+    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u32).range(..=4))]
     deeper: u32,
     /// Run clippy on the models and on the library's loom build instead
     #[arg(long, conflicts_with_all = ["deeper", "filter"])]
@@ -52,7 +52,7 @@ pub fn run(args: &Args) -> Result<()> {
     ensure!(!models.is_empty(), "no model is named like {filter:?}");
 
     let started = Instant::now();
-    let end = started + Duration::from_secs(u64::from(TIME_LIMIT) * 8_u64.pow(args.deeper));
+    let end = started + Duration::from_secs(u64::from(TIME_LIMIT) * 30_u64.pow(args.deeper));
     let (waiting, passed) = (Mutex::new(models.iter()), Mutex::new(Vec::new()));
     let next = || waiting.lock().unwrap().next();
     let work = || {
