@@ -6,6 +6,7 @@ mod stage;
 mod support;
 
 mod chains;
+mod defaults;
 mod errors;
 mod heirs;
 mod hosted;

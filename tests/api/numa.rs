@@ -142,3 +142,12 @@ fn a_build_fails_without_memory_or_its_default_node() {
     assert_eq!(error(three_nodes().nodes(1).build()), Error::Invalid);
     assert_eq!(error(Stage::builder().nodes(0).build()), Error::Invalid);
 }
+
+#[test]
+fn a_hint_must_have_a_value_to_spare_for_each_node_and_for_minus_one() {
+    for (nodes, result) in [(254, Ok(0)), (255, Err(Error::Invalid))] {
+        let s = Stage::with(Stage::builder().buckets(1).nodes(nodes));
+        let word = Word::private(s.page()).sized(Size::U8).with_node_hint();
+        assert_eq!(s.futexes.wake(&s.main, word, 1), result);
+    }
+}

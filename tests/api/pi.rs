@@ -240,3 +240,38 @@ fn plain_waiters_requeued_among_pi_waiters_lend_nothing_and_get_no_lock() {
         assert_eq!(ended(&plain), [0, 1]);
     }
 }
+
+#[test]
+fn a_pi_waiter_among_plain_ones_of_its_priority_keeps_its_owner_and_stops_a_requeue() {
+    for s in Stage::each() {
+        let (lock, [other]) = (s.held_by(&s.main), s.words());
+        let (word, front) = (Word::private(lock), s.locker(lock, 9));
+        let plain = || s.wait(&s.task_at(3), word.holds(s.get(lock).into()), None).asleep();
+        let ahead = [plain(), plain(), plain()];
+        let (locker, behind) = (s.locker(lock, 3), [plain(), plain()]);
+
+        assert_eq!((front.interrupt(), s.main.runs_at()), (Err(Error::Interrupted), 3));
+        assert_eq!((s.move_all(word, other), s.wake(other, 9)), (Err(Error::Invalid), 3));
+        assert_eq!((s.unlock_pi(&s.main, lock), locker.end()), (Ok(()), Ok(())));
+        assert_eq!(s.wake(word, 9), 2);
+        assert!(ahead.iter().chain(&behind).all(|waiter| waiter.end().is_ok()));
+    }
+}
+
+#[test]
+fn only_a_shared_word_may_name_an_owner_in_another_process() {
+    let s = Stage::new();
+    let (stranger, lock) = (s.machine.space().thread(), s.page());
+    s.set(lock, stranger.id().0 as u32);
+    assert_eq!(s.futexes.try_lock_pi(&s.main, Word::private(lock)), Err(Error::Denied));
+    assert_eq!(s.futexes.try_lock_pi(&s.main, Word::shared(lock)), Err(Error::Busy));
+}
+
+#[test]
+fn a_lock_in_a_read_only_object_is_a_fault_even_for_its_owner() {
+    let s = Stage::new();
+    let lock = s.space.map_object(&Object::new(1));
+    s.set(lock, s.main.tid());
+    s.space.protect(lock, Protection::ReadOnly);
+    assert_eq!(s.futexes.try_lock_pi(&s.main, Word::shared(lock)), Err(Error::Fault));
+}

@@ -78,6 +78,17 @@ fn independent_words_share_no_lock_but_by_chance_and_allocate_nothing() {
 }
 
 #[test]
+fn a_waitv_allocates_only_for_more_than_two_words_and_then_once() {
+    let s = Stage::new();
+    let watch = Word::private(s.page()).holds(0);
+    let counts = [1, 2, 3, 128].map(|words| {
+        let watches = vec![watch; words];
+        allocations(|| assert_eq!(s.futexes.waitv(&s.main, &watches, PAST), Err(Error::TimedOut)))
+    });
+    assert_eq!(counts, [0, 0, 1, 1]);
+}
+
+#[test]
 fn no_task_is_unparked_under_a_lock() {
     let s = Stage::playing(Form::Blocking);
     let ([x, y], lock) = (s.words(), s.held_by(&s.main));
