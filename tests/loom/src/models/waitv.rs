@@ -21,7 +21,7 @@ fn against_two_wakes() {
 #[test]
 fn against_a_mismatch_and_a_wake() {
     let outcomes = [(Ok(0), 1), (Err(Mismatch), 0)];
-    Search::FULL.on(Layout::BOTH).expect(&outcomes, |k| {
+    Search::preempting(5).on(Layout::BOTH).expect(&outcomes, |k| {
         let [waiter, waker] = &k.tasks([0; 2]);
         let change_both = || {
             k.memory().store(B, 1);
