@@ -7,11 +7,12 @@ use lock_api::RawMutex;
 
 use crate::bucket::Bucket;
 use crate::error::{Error, Result, valid};
+use crate::flow::apart;
 use crate::graph::Graph;
 use crate::key::Key;
 use crate::mm::Access;
 use crate::numa::Nodes;
-use crate::sync::{SpinLock, apart};
+use crate::sync::SpinLock;
 use crate::table::Table;
 use crate::task::{Task, inherits};
 use crate::user::UserWord;

@@ -36,6 +36,7 @@ extern crate std;
 
 // Contract: what a kernel implements, and the plain types around that.
 mod error;
+mod flow;
 mod key;
 mod mm;
 #[expect(unsafe_code)]

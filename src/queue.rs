@@ -103,9 +103,10 @@ impl<T> Queue<T> {
     pub(crate) unsafe fn push(&mut self, node: Queued<'_, T>) {
         match self.leaders.entry(&node.rank()) {
             Entry::Vacant(place) => drop(place.insert(node.as_link())),
-            // SAFETY: these are two nodes, and `&mut self` owns the lists of both.
             Entry::Occupied(group) => {
-                group.get().into_iter().for_each(|leader| unsafe { follow(leader, node) })
+                let Some(leader) = group.get() else { return };
+                // SAFETY: these are two nodes, and `&mut self` owns the lists of both.
+                unsafe { follow(leader, node) }
             }
         }
     }

@@ -124,7 +124,8 @@ pub trait Task: Clone + Send + Sync {
     /// which may have passed already, and when a signal arrives.
     ///
     /// Called with no lock held, each time a wait is polled and is not over. It replaces the
-    /// task's previous arrangement. The default polls a timed wait without pause.
+    /// task's previous arrangement. A signal must either wake `waker`, or be seen by the
+    /// [`signal_pending`](Self::signal_pending) that follows: one lock around both does it. The default polls a timed wait without pause.
     fn wake_on_interrupt(&self, deadline: Option<Deadline>, waker: &Waker) {
         if deadline.is_some() {
             waker.wake_by_ref();
@@ -202,7 +203,8 @@ pub struct TaskState {
     // The task alone writes these addresses, and they publish nothing in kernel memory.
     robust_lists: [AtomicUsize; 2],
     clear_child_tid: AtomicUsize,
-    // These two are written under the graph lock, which orders them for their readers.
+    // These two are written under the graph lock. A wait that reads `inherited` without that lock
+    // holds its shard of the roster, which the writer takes next.
     inherited: AtomicU16,
     departed: AtomicBool,
 }

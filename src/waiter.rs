@@ -8,9 +8,10 @@ use core::task::Waker;
 use lock_api::RawMutex;
 
 use crate::bucket::{Bucket, Locked};
+use crate::flow::insist;
 use crate::key::Key;
 use crate::node::{Handle, Kind, Node, Queued, WOKEN};
-use crate::sync::{Ordering, run_to_end};
+use crate::sync::Ordering;
 use crate::task::Priority;
 use crate::word::Bitset;
 
@@ -136,10 +137,7 @@ impl<T, L: RawMutex> Drop for Waiter<'_, T, L> {
     #[inline]
     fn drop(&mut self) {
         // The lock may unwind out of the first try, and the node must not be freed while linked.
-        run_to_end(|| {
-            self.leave();
-            false
-        });
+        insist(|| self.leave());
     }
 }
 

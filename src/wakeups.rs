@@ -10,9 +10,9 @@ use lock_api::RawMutex;
 
 use crate::bucket::{Bucket, Locked};
 use crate::error::{Result, valid};
+use crate::flow::run_to_end;
 use crate::key::Key;
 use crate::node::{Handle, Kind, Queued};
-use crate::sync::run_to_end;
 use crate::task::Task;
 use crate::word::Bitset;
 

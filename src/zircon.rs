@@ -199,16 +199,8 @@ pub fn requeue<T: Task, L: RawMutex>(
     move_count: u32,
     owner: Owner<'_, T>,
 ) -> Status {
-    let (wake, move_count) = (Wake::Release(wake_count as usize), move_count as usize);
-    let op = NamedRequeue {
-        from,
-        expected: current.cast_unsigned(),
-        wake,
-        to,
-        move_count,
-        owner: owner.task(),
-    };
-    owner.status(futexes.requeue_named(task, &op))
+    let wake = Wake::Release(wake_count as usize);
+    requeue_after(futexes, task, (from, current, wake), (to, move_count, owner))
 }
 
 /// `zx_futex_requeue_single_owner`: as [`requeue`], with [`wake_single_owner`] on `from`.
@@ -221,15 +213,18 @@ pub fn requeue_single_owner<T: Task, L: RawMutex>(
     move_count: u32,
     owner: Owner<'_, T>,
 ) -> Status {
-    let (wake, move_count) = (Wake::SingleOwner, move_count as usize);
-    let op = NamedRequeue {
-        from,
-        expected: current.cast_unsigned(),
-        wake,
-        to,
-        move_count,
-        owner: owner.task(),
-    };
+    requeue_after(futexes, task, (from, current, Wake::SingleOwner), (to, move_count, owner))
+}
+
+#[inline]
+fn requeue_after<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    (from, current, wake): (UserAddr, i32, Wake),
+    (to, move_count, owner): (UserAddr, u32, Owner<'_, T>),
+) -> Status {
+    let (expected, move_count) = (current.cast_unsigned(), move_count as usize);
+    let op = NamedRequeue { from, expected, wake, to, move_count, owner: owner.task() };
     owner.status(futexes.requeue_named(task, &op))
 }
 

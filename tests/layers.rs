@@ -25,10 +25,9 @@ fn layers() -> BTreeMap<String, usize> {
 
 /// The files of a top-level module.
 fn files(module: &str) -> Vec<PathBuf> {
-    match fs::read_dir(source().join(module)) {
-        Ok(folder) => folder.map(|entry| entry.unwrap().path()).collect(),
-        Err(_) => vec![source().join(module).with_extension("rs")],
-    }
+    let folder = fs::read_dir(source().join(module)).into_iter().flatten();
+    let file = source().join(module).with_extension("rs");
+    folder.map(|entry| entry.unwrap().path()).chain(file.exists().then_some(file)).collect()
 }
 
 /// The first name after each `prefix` in the code of `file`, or all those in braces after it.

@@ -11,6 +11,7 @@ use super::edge::{Cargo, Edge, Owner, pledge_of};
 use super::handover::Handover;
 use crate::bucket::Locked;
 use crate::error::Result;
+use crate::flow::insist;
 use crate::key::Key;
 use crate::node::Kind;
 use crate::task::{Task, effective_priority};
@@ -165,9 +166,6 @@ impl<'a, T: Task, L: RawMutex> Blocker<'a, T, L> {
 impl<T: Task, L: RawMutex> Drop for Blocker<'_, T, L> {
     fn drop(&mut self) {
         // A hook may unwind out of the first try, and the edge must not be freed while linked.
-        crate::sync::run_to_end(|| {
-            self.withdraw();
-            false
-        });
+        insist(|| self.withdraw());
     }
 }

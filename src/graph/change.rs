@@ -12,8 +12,9 @@ use super::edge::{Owner, edges, pledge_of};
 use super::roster::{Roster, Shard};
 use crate::bucket::Locked;
 use crate::error::{Error, Result};
+use crate::flow::{insist, run_to_end};
 use crate::key::Key;
-use crate::sync::{Mutex, MutexGuard, run_to_end};
+use crate::sync::{Mutex, MutexGuard};
 use crate::table::try_collect;
 use crate::task::{Inheritance, Task, TaskId, effective_priority};
 use crate::user::{Attempt, Setback};
@@ -54,10 +55,7 @@ impl<T: Task, L: RawMutex> Graph<T, L> {
 
     pub(crate) fn wait_for_walks(&self) {
         // The lock may unwind out of the first try, and the caller frees its table either way.
-        run_to_end(|| {
-            drop(self.ledger[0].lock());
-            false
-        });
+        insist(|| drop(self.ledger[0].lock()));
     }
 
     /// Locks the part of the roster that has `id`. Until it is unlocked, that task neither starts

@@ -5,8 +5,9 @@ use kfutex::linux::{self, Call, Syscall};
 use kfutex::{Builder, Clock, Deadline, Error, Fault, Futexes, Mm, Nanos, NodeId, Size, SpaceId};
 use kfutex::{Task, TaskId, TaskState, UserAddr, Word};
 
+use crate::stage::{PAST, futex};
 use crate::support::Job;
-use crate::support::abi::{ESRCH, MPOL, NUMA, PRIVATE, SIZE_U32};
+use crate::support::abi::*;
 
 /// It has the ten required hooks, and no other.
 #[derive(Clone)]
@@ -107,4 +108,22 @@ fn no_memory_has_a_policy_and_every_task_is_on_node_zero() {
         Call::new(Syscall::FutexWake, [addr.0, 1, 1, SIZE_U32 | PRIVATE | NUMA | MPOL, 0, 0]);
     assert_eq!(linux::syscall(futexes, task, call).raw(), 0);
     assert_eq!(space.load(addr.offset(4), Size::U32), Ok(0));
+}
+
+#[test]
+fn without_inheritance_the_pi_calls_are_unsupported_and_the_rest_works() {
+    let (futexes, _, space, task) = &boot();
+    let word = space.map(1);
+    for op in [LOCK_PI, LOCK_PI2, TRYLOCK_PI, UNLOCK_PI, WAIT_REQUEUE_PI, CMP_REQUEUE_PI] {
+        let call = futex([word.0, op]);
+        assert_eq!(linux::syscall(futexes, task, call).raw(), -ENOSYS, "{op}");
+        let outcome = Job::new(linux::syscall_async(futexes, task, call)).poll();
+        assert_eq!(outcome.unwrap().raw(), -ENOSYS, "{op}");
+    }
+
+    let wait = futexes.wait(task, Word::private(word).holds(0), PAST);
+    assert_eq!(wait, Err(Error::TimedOut));
+    futexes.priority_changed(task);
+    futexes.exit(task);
+    assert!(futexes.is_idle());
 }
