@@ -164,3 +164,17 @@ fn running_clocks_end_blocking_and_async_waits_by_themselves_and_never_early() {
     }
     assert!(futexes.is_idle());
 }
+
+#[test]
+fn setting_a_clock_neither_stops_nor_starts_it() {
+    let machine = Machine::new();
+    let (thread, host) = (machine.space().thread(), std::time::Instant::now);
+    machine.set_clock(Clock::Monotonic, Nanos(7));
+    crate::support::until(|| thread.now(Clock::Monotonic) > Nanos(7));
+
+    machine.freeze();
+    machine.set_clock(Clock::Monotonic, Nanos(7));
+    let start = host();
+    crate::support::until(|| host() > start);
+    assert_eq!(thread.now(Clock::Monotonic), Nanos(7));
+}

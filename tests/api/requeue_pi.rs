@@ -188,3 +188,13 @@ fn a_broadcast_that_fails_midway_keeps_those_it_has_served() {
         assert_eq!((s.unlock_pi(&owner.task, lock), first.end()), (Ok(()), Ok(())));
     }
 }
+
+#[test]
+fn a_value_wider_than_the_word_is_invalid() {
+    let s = Stage::new();
+    let [condition, lock] = s.words();
+    assert_eq!(
+        s.futexes.requeue_pi(&s.main, condition.holds(1 << 32), lock, 0),
+        Err(Error::Invalid)
+    );
+}

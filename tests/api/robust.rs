@@ -134,3 +134,14 @@ fn exec_releases_the_locks_and_forgets_the_lists_and_the_tid_word() {
     s.futexes.exit(&s.main);
     assert_eq!([s.get(list.lock(0)), s.get(tid)], [s.main.tid(); 2]);
 }
+
+#[test]
+fn a_pending_entry_wakes_nobody_whom_its_live_owner_will_wake() {
+    let s = Stage::new();
+    let (list, held) = (s.robust_list(&s.main, 1), s.task().tid() | WAITERS);
+    list.set_pending(list.entry(0));
+    s.set(list.lock(0), held);
+    let waiter = s.sleeper(Word::shared(list.lock(0)).holds(held.into()));
+    s.futexes.exit(&s.main);
+    assert_eq!((s.get(list.lock(0)), waiter.interrupt()), (held, Err(kfutex::Error::Interrupted)));
+}

@@ -166,6 +166,26 @@ fn wake_op_that_sets_0xfff_stores_all_ones() {
 }
 
 #[test]
+fn wake_op_decodes_each_update_and_each_comparison() {
+    let s = Stage::new();
+    let [first, second] = s.pages();
+    let run = |packed| {
+        s.set(second, 6);
+        let waiter = s.sleeper(Word::private(second).holds(6));
+        let woken = s.sys(futex([first.0, WAKE_OP | PRIVATE, 1, 1, second.0, packed]));
+        assert_eq!(waiter.interrupt().is_ok(), woken == 1);
+        woken
+    };
+    for (update, stored) in [3, 9, 7, 4, 5].into_iter().enumerate() {
+        assert_eq!((run(packed_op(update, 3, 0, 6)), s.get(second)), (1, stored));
+    }
+    let woken = [[0, 1, 0], [1, 0, 1], [0, 0, 1], [0, 1, 1], [1, 0, 0], [1, 1, 0]];
+    for (comparison, woken) in woken.into_iter().enumerate() {
+        assert_eq!([5, 6, 7].map(|operand| run(packed_op(0, 0, comparison, operand))), woken);
+    }
+}
+
+#[test]
 fn wake_op_that_shifts_by_33_stores_2() {
     assert_eq!(wake_op(packed_op(8, 33, 0, 0)), (1, 2, true));
 }

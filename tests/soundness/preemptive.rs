@@ -1,4 +1,4 @@
-//! A preemptive kernel, in which `exec` can change a task's id.
+//! A preemptive kernel, in which `exec` can change a task's id and exited tasks are freed.
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
@@ -53,7 +53,15 @@ unsafe impl RawMutex for PreemptionOff {
 }
 
 #[derive(Clone)]
-struct Handle(Thread, Arc<AtomicU64>);
+struct Handle(Thread, Arc<Id>);
+
+struct Id(AtomicU64);
+
+impl Drop for Id {
+    fn drop(&mut self) {
+        assert_eq!(DEPTH.get(), 0, "a task was freed under a lock");
+    }
+}
 
 impl Task for Handle {
     type Mm = Pages;
@@ -63,7 +71,7 @@ impl Task for Handle {
         self.0.mm()
     }
     fn id(&self) -> TaskId {
-        TaskId(self.1.load(SeqCst))
+        TaskId(self.1.0.load(SeqCst))
     }
     fn state(&self) -> &TaskState {
         self.0.state()
@@ -74,7 +82,13 @@ impl Task for Handle {
     fn park(&self, _: Option<Deadline>) {}
     fn unpark(&self) {}
     fn find(&self, id: TaskId) -> Option<Self> {
-        TASKS.with_borrow(|tasks| tasks.iter().find(|task| task.id() == id).cloned())
+        let found = TASKS.with_borrow(|tasks| tasks.iter().find(|task| task.id() == id).cloned());
+        // A task that has exited is reaped just after it is found.
+        TASKS.with_borrow_mut(|tasks| tasks.retain(|task| task.id() != ZOMBIE));
+        found
+    }
+    fn set_blocked_on(&self, _: Option<&Self>) {
+        panic!("this kernel did not ask about owners");
     }
     fn disable_preemption(&self) {
         DEPTH.set(DEPTH.get() + 1);
@@ -84,11 +98,13 @@ impl Task for Handle {
     }
 }
 
+const ZOMBIE: TaskId = TaskId(9);
+
 type Kernel = Futexes<Handle, PreemptionOff>;
 
 fn boot() -> (Kernel, Space, [Handle; 2]) {
     let space = Machine::new().space();
-    let tasks = [1, 2].map(|id| Handle(space.thread(), Arc::new(id.into())));
+    let tasks = [1, 2].map(|id| Handle(space.thread(), Arc::new(Id(id.into()))));
     TASKS.set(tasks.to_vec());
     (Builder::new(1).build().unwrap(), space, tasks)
 }
@@ -144,7 +160,7 @@ fn a_task_whose_id_changes_in_exec_owns_nothing_under_the_old_one() {
 
     futexes.exit(execs);
     assert_eq!(futexes.lock_pi(locker, lock, None), Err(Error::NoSuchTask));
-    execs.1.store(3, SeqCst);
+    execs.1.0.store(3, SeqCst);
     futexes.exec(execs);
 
     space.store(addr, Size::U32, 3).unwrap();
@@ -152,4 +168,23 @@ fn a_task_whose_id_changes_in_exec_owns_nothing_under_the_old_one() {
     futexes.exit(execs);
     assert_eq!(waiter.poll(), Some(Ok(())));
     assert!(futexes.is_idle());
+}
+
+#[test]
+fn the_last_handle_of_an_owner_that_has_exited_is_dropped_outside_the_locks() {
+    let (futexes, space, [locker, waiter]) = &boot();
+    let addr = space.map(1);
+    let (lock, condition) = (Word::private(addr), Word::private(addr.offset(4)).holds(0));
+    let _waiter = Job::asleep(futexes.wait_requeue_pi_async(waiter, condition, lock, None));
+    let calls: [&dyn Fn() -> kfutex::Result<()>; 3] =
+        [&|| futexes.lock_pi(locker, lock, None), &|| futexes.try_lock_pi(locker, lock), &|| {
+            futexes.requeue_pi(locker, condition, lock, 0).map(drop)
+        }];
+    for call in calls {
+        let zombie = Handle(space.thread(), Arc::new(Id(ZOMBIE.0.into())));
+        space.store(addr, Size::U32, ZOMBIE.0).unwrap();
+        futexes.exit(&zombie);
+        TASKS.with_borrow_mut(|tasks| tasks.push(zombie));
+        assert_eq!(call(), Err(Error::NoSuchTask));
+    }
 }

@@ -163,3 +163,19 @@ fn a_store_and_a_wake_at_every_step_of_a_wait_end_it() {
         assert!(statuses.contains(&Status::OK) && statuses.contains(&Status::BAD_STATE));
     }
 }
+
+#[test]
+fn calls_that_meet_no_owner_leave_the_graph_lock_alone() {
+    let s = Stage::new();
+    let [from, to] = s.pages();
+    let is_lock = |hook: &Hook| matches!(hook, Hook::Lock(_));
+    let graph_lock =
+        trace(|| s.futexes.priority_changed(&s.main)).into_iter().find(is_lock).unwrap();
+    let hooks = trace(|| {
+        let [leaves, moves] = [3, 5].map(|priority| s.zx_sleeper(priority, from, None));
+        s.zx_requeue([from, to], 0, 1, None);
+        s.zx_wake(to, 1);
+        assert_eq!((moves.end(), leaves.interrupt()), (Status::OK, Status::INTERNAL_INTR_RETRY));
+    });
+    assert!(hooks.iter().any(is_lock) && !hooks.contains(&graph_lock));
+}
