@@ -243,18 +243,21 @@ fn plain_waiters_requeued_among_pi_waiters_lend_nothing_and_get_no_lock() {
 
 #[test]
 fn a_pi_waiter_among_plain_ones_of_its_priority_keeps_its_owner_and_stops_a_requeue() {
-    for s in Stage::each() {
-        let (lock, [other]) = (s.held_by(&s.main), s.words());
-        let (word, front) = (Word::private(lock), s.locker(lock, 9));
-        let plain = || s.wait(&s.task_at(3), word.holds(s.get(lock).into()), None).asleep();
-        let ahead = [plain(), plain(), plain()];
-        let (locker, behind) = (s.locker(lock, 3), [plain(), plain()]);
+    for (ahead, behind) in [(1, 0), (3, 2)] {
+        for s in Stage::each() {
+            let (lock, [other]) = (s.held_by(&s.main), s.words());
+            let (word, front) = (Word::private(lock), s.locker(lock, 9));
+            let plain = |_| s.wait(&s.task_at(3), word.holds(s.get(lock).into()), None).asleep();
+            let mut waiters: Vec<_> = (0..ahead).map(plain).collect();
+            let locker = s.locker(lock, 3);
+            waiters.extend((0..behind).map(plain));
 
-        assert_eq!((front.interrupt(), s.main.runs_at()), (Err(Error::Interrupted), 3));
-        assert_eq!((s.move_all(word, other), s.wake(other, 9)), (Err(Error::Invalid), 3));
-        assert_eq!((s.unlock_pi(&s.main, lock), locker.end()), (Ok(()), Ok(())));
-        assert_eq!(s.wake(word, 9), 2);
-        assert!(ahead.iter().chain(&behind).all(|waiter| waiter.end().is_ok()));
+            assert_eq!((front.interrupt(), s.main.runs_at()), (Err(Error::Interrupted), 3));
+            assert_eq!((s.move_all(word, other), s.wake(other, 9)), (Err(Error::Invalid), ahead));
+            assert_eq!((s.unlock_pi(&s.main, lock), locker.end()), (Ok(()), Ok(())));
+            assert_eq!(s.wake(word, 9), behind);
+            assert!(waiters.iter().all(|waiter| waiter.end().is_ok()));
+        }
     }
 }
 

@@ -136,12 +136,14 @@ fn exec_releases_the_locks_and_forgets_the_lists_and_the_tid_word() {
 }
 
 #[test]
-fn a_pending_entry_wakes_nobody_whom_its_live_owner_will_wake() {
-    let s = Stage::new();
-    let (list, held) = (s.robust_list(&s.main, 1), s.task().tid() | WAITERS);
-    list.set_pending(list.entry(0));
-    s.set(list.lock(0), held);
-    let waiter = s.sleeper(Word::shared(list.lock(0)).holds(held.into()));
-    s.futexes.exit(&s.main);
-    assert_eq!((s.get(list.lock(0)), waiter.interrupt()), (held, Err(kfutex::Error::Interrupted)));
+fn a_pending_entry_with_waiters_set_wakes_one_only_if_no_owner_will() {
+    for (owner, result) in [(77, Err(kfutex::Error::Interrupted)), (0, Ok(()))] {
+        let s = Stage::new();
+        let (list, value) = (s.robust_list(&s.main, 1), owner | WAITERS);
+        list.set_pending(list.entry(0));
+        s.set(list.lock(0), value);
+        let waiter = s.sleeper(Word::shared(list.lock(0)).holds(value.into()));
+        s.futexes.exit(&s.main);
+        assert_eq!((s.get(list.lock(0)), waiter.interrupt()), (value, result));
+    }
 }
