@@ -1,6 +1,7 @@
 //! Two thousand real threads asleep on one word, each with its waiter on its own stack.
 
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Barrier, Mutex};
 
 use kfutex::Requeue;
 
@@ -37,6 +38,8 @@ pub fn run(report: &mut Report) -> Vec<(usize, Option<f64>)> {
     let ours = requeue(report, "kfutex", &Ours(kernel::futexes(), kernel::thread()));
     let peer = requeue(report, "parking_lot_core", &ParkingLot);
     report.row(case, ours, ("parking_lot_core", peer), Target::Ratio(0.5));
+    let floor = touch_stacks(report);
+    report.row(case, ours, ("one store to each stack", floor), Target::None);
     if !IS_LINUX {
         return Vec::new();
     }
@@ -72,6 +75,32 @@ fn requeue(report: &mut Report, name: &str, futex: &impl Futex) -> Option<f64> {
         report.time_items(&format!("requeue threads/{name}"), 2 * THREADS, |rounds| {
             timed(|| (0..rounds).for_each(there_and_back))
         })
+    })
+}
+
+/// The least that touching every waiter can cost: the addresses come from an array, so no load
+/// waits for another.
+fn touch_stacks(report: &mut Report) -> Option<f64> {
+    let (cells, gate) = (Mutex::new(Vec::new()), Barrier::new(THREADS + 1));
+    std::thread::scope(|scope| {
+        for _ in 0..THREADS {
+            scope.spawn(|| {
+                let cell = AtomicU32::new(0);
+                cells.lock().unwrap().push(cell.as_ptr().expose_provenance());
+                gate.wait();
+                gate.wait();
+            });
+        }
+        gate.wait();
+        let cells = cells.lock().unwrap();
+        // SAFETY: each cell lives until the gate opens again.
+        let cell = |addr| unsafe { &*std::ptr::with_exposed_provenance::<AtomicU32>(addr) };
+        let touch_all = |_| cells.iter().for_each(|&addr| cell(addr).store(1, Relaxed));
+        let cost = report.time_items("requeue threads/one store", THREADS, |rounds| {
+            timed(|| (0..rounds).for_each(touch_all))
+        });
+        gate.wait();
+        cost
     })
 }
 

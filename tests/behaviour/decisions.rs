@@ -256,3 +256,13 @@ fn a_pending_entry_of_another_owner_wakes_one_only_if_waiters_is_clear() {
         }
     }
 }
+
+#[test]
+fn with_all_sizes_a_requeue_may_join_words_of_two_sizes() {
+    let s = Stage::with(Stage::builder().all_sizes(true));
+    let [from, to] = s.pages();
+    let waiter = s.sleeper(Word::private(from).holds(0));
+    let entries = s.entries(&[(0, from.0, WORD), (0, to.0, SIZE_U8 | PRIVATE)]);
+    assert_eq!(s.sys(call(FutexRequeue, [entries, 0, 0, 1])), 1);
+    assert_eq!((s.wake(Word::private(to).sized(Size::U8), 1), waiter.end()), (1, Ok(())));
+}
