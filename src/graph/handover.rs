@@ -19,20 +19,29 @@ pub(crate) struct Handover<'a, T: Task, L: RawMutex> {
     pub(crate) change: Change<'a, T, L>,
     pub(crate) wakeups: Wakeups<'a, T, L>,
     caller: &'a T,
-    holds_cpu: bool,
+    cpu: Option<HeldCpu<'a, T>>,
+}
+
+/// Preemption is off until this is dropped.
+struct HeldCpu<'a, T: Task>(&'a T);
+
+impl<T: Task> Drop for HeldCpu<'_, T> {
+    fn drop(&mut self) {
+        self.0.enable_preemption();
+    }
 }
 
 impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
     /// A handover that has yet to take the graph lock.
     #[inline]
     pub(crate) fn new(graph: &'a Graph<T, L>, task: &'a T) -> Self {
-        Self { change: Change::new(graph), wakeups: Wakeups::new(), caller: task, holds_cpu: false }
+        Self { change: Change::new(graph), wakeups: Wakeups::new(), caller: task, cpu: None }
     }
 
     /// Takes the graph lock. No lock is held.
     pub(crate) fn lock(&mut self) -> &mut Change<'a, T, L> {
         self.caller.disable_preemption();
-        self.holds_cpu = true;
+        self.cpu = Some(HeldCpu(self.caller));
         self.change.lock()
     }
 
@@ -106,8 +115,8 @@ impl<'a, T: Task, L: RawMutex> Handover<'a, T, L> {
         let resumes = core::mem::take(is_deferred);
         if resumes {
             self.change.lock().mark(self.caller);
-        } else if core::mem::take(&mut self.holds_cpu) {
-            self.caller.enable_preemption();
+        } else {
+            self.cpu = None;
         }
         resumes
     }

@@ -17,6 +17,8 @@ thread_local! {
     static DEPTH: Cell<usize> = const { Cell::new(0) };
     /// For each moment at which the CPU could be preempted: whether the wait had been unparked.
     static CHANCES: RefCell<Vec<bool>> = const { RefCell::new(Vec::new()) };
+    /// The call to `Task::id` that panics, counting down.
+    static FUSE: Cell<Option<usize>> = const { Cell::new(None) };
     static IS_UNPARKED: Cell<bool> = const { Cell::new(false) };
     static TASKS: RefCell<Vec<Handle>> = const { RefCell::new(Vec::new()) };
 }
@@ -71,6 +73,8 @@ impl Task for Handle {
         self.0.mm()
     }
     fn id(&self) -> TaskId {
+        let fuse = FUSE.replace(FUSE.get().and_then(|calls| calls.checked_sub(1)));
+        assert_ne!(fuse, Some(0), "the planned panic");
         TaskId(self.1.0.load(SeqCst))
     }
     fn state(&self) -> &TaskState {
@@ -187,4 +191,21 @@ fn the_last_handle_of_an_owner_that_has_exited_is_dropped_outside_the_locks() {
         TASKS.with_borrow_mut(|tasks| tasks.push(zombie));
         assert_eq!(call(), Err(Error::NoSuchTask));
     }
+}
+
+#[test]
+fn an_unlock_that_panics_anywhere_lets_the_cpu_go() {
+    let panics = (0..).take_while(|&calls| {
+        let (futexes, space, [owner, next]) = &boot();
+        let lock = Word::private(space.map(1));
+        futexes.lock_pi(owner, lock, None).unwrap();
+        let _waiter = Job::asleep(futexes.lock_pi_async(next, lock, None));
+        FUSE.set(Some(calls));
+        let unlock = std::panic::AssertUnwindSafe(|| futexes.unlock_pi(owner, lock));
+        let has_panicked = std::panic::catch_unwind(unlock).is_err();
+        FUSE.set(None);
+        assert_eq!(DEPTH.take(), 0, "after a panic in call {calls}");
+        has_panicked
+    });
+    assert!(panics.count() > 3);
 }
