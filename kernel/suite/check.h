@@ -28,7 +28,8 @@
 #define RUN(test) (test(), printf("ok %s\n", #test))
 /* Sleeps between looks, so that it serves whatever the other threads' priorities. */
 #define AWAIT(condition) \
-    while (!(condition)) usleep(100)
+    while (!(condition)) \
+    usleep(100)
 /* A system call's result, or its negated error number. */
 #define CALL(...) result_of(syscall(__VA_ARGS__))
 

@@ -55,13 +55,15 @@ static void waitv(void) {
     EQUAL(wait_on_list(&soon), -ETIMEDOUT);
     list[100].val = 1;
     EQUAL(wait_on_list(NULL), -EAGAIN);
-    for (int i = 0; i < FUTEX_WAITV_MAX; i++) EQUAL(wake(list[i]), 0);
+    for (int i = 0; i < FUTEX_WAITV_MAX; i++)
+        EQUAL(wake(list[i]), 0);
 }
 
 /* Each byte differs, so a load of the wrong size or place does not match. */
 static void words_of_every_size(void) {
     _Alignas(8) uint8_t bytes[24];
-    for (int i = 0; i < 24; i++) bytes[i] = 0x80 + i;
+    for (int i = 0; i < 24; i++)
+        bytes[i] = 0x80 + i;
     for (uint32_t flags = U8; flags <= U64; flags++) {
         int size = 1 << flags;
         uint64_t value = 0;
@@ -109,7 +111,8 @@ static void each_node_has_its_own_table(void) {
         pthread_t thread = start(wait_on, &word);
         await_waiter(word);
         for (pair.node = 0; pair.node < nodes; pair.node++)
-            if (pair.node != node) EQUAL(wake(word), 0);
+            if (pair.node != node)
+                EQUAL(wake(word), 0);
         EQUAL(wake(word), -EINVAL); /* One past the last node. */
         pair.node = node;
         EQUAL(wake(word), 1);

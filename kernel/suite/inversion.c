@@ -16,7 +16,8 @@ static void record(char event) { events[strlen(events)] = event; }
 static void *low(void *unused) {
     OK(pthread_mutex_lock(&mutex));
     holding = 1;
-    while (!go) continue;
+    while (!go)
+        continue;
     record('l');
     OK(pthread_mutex_unlock(&mutex));
     record('L');
@@ -26,7 +27,8 @@ static void *low(void *unused) {
 /* Stays runnable for many time slices, and offers the hart all the while. */
 static void *medium(void *unused) {
     long end = now(CLOCK_MONOTONIC) + 100 * MILLISECOND;
-    while (now(CLOCK_MONOTONIC) < end) sched_yield();
+    while (now(CLOCK_MONOTONIC) < end)
+        sched_yield();
     record('M');
     return unused;
 }
@@ -58,7 +60,8 @@ static void expect_order(int protocol, const char *expected) {
     threads[1] = start_at(MEDIUM, medium);
     threads[2] = start_at(HIGH, high);
     go = 1;
-    for (int i = 0; i < 3; i++) join(threads[i]);
+    for (int i = 0; i < 3; i++)
+        join(threads[i]);
     printf("# order: %s\n", events);
     OK(strcmp(events, expected));
 }

@@ -19,7 +19,8 @@ static void (*round_body)(long thread, long round);
 
 static void *run_rounds(void *thread) {
     pthread_barrier_wait(&gate);
-    for (long round = 0; round < ROUNDS; round++) round_body((long)thread, round);
+    for (long round = 0; round < ROUNDS; round++)
+        round_body((long)thread, round);
     return thread;
 }
 
@@ -28,8 +29,10 @@ static long contend(void (*body)(long thread, long round)) {
     pthread_t threads[THREADS];
     counter = 0;
     round_body = body;
-    for (long i = 0; i < THREADS; i++) threads[i] = start(run_rounds, (void *)i);
-    for (long i = 0; i < THREADS; i++) EQUAL(join(threads[i]), i);
+    for (long i = 0; i < THREADS; i++)
+        threads[i] = start(run_rounds, (void *)i);
+    for (long i = 0; i < THREADS; i++)
+        EQUAL(join(threads[i]), i);
     return counter;
 }
 
@@ -56,7 +59,8 @@ static pthread_cond_t turn_changed = PTHREAD_COND_INITIALIZER;
 
 ROUND(count_in_turn) {
     OK(pthread_mutex_lock(&lock));
-    while (counter % THREADS != thread) OK(pthread_cond_wait(&turn_changed, &lock));
+    while (counter % THREADS != thread)
+        OK(pthread_cond_wait(&turn_changed, &lock));
     EQUAL(counter++, round * THREADS + thread);
     OK(pthread_cond_broadcast(&turn_changed));
     OK(pthread_mutex_unlock(&lock));
@@ -85,7 +89,8 @@ ROUND(read_or_count) {
 static void rwlock(void) { EQUAL(contend(read_or_count), THREADS * ROUNDS / 2); }
 
 ROUND(count_between_barriers) {
-    if (pthread_barrier_wait(&gate) == PTHREAD_BARRIER_SERIAL_THREAD) count_slowly();
+    if (pthread_barrier_wait(&gate) == PTHREAD_BARRIER_SERIAL_THREAD)
+        count_slowly();
     pthread_barrier_wait(&gate);
     EQUAL(counter, round + 1);
 }
@@ -108,7 +113,8 @@ static void semaphore(void) {
 static void *echo(void *value) { return value; }
 
 ROUND(start_and_join) {
-    if (round % 4 == 0) EQUAL(join(start(echo, (void *)round)), round);
+    if (round % 4 == 0)
+        EQUAL(join(start(echo, (void *)round)), round);
 }
 
 static void joins(void) { contend(start_and_join); }

@@ -27,7 +27,8 @@ static void hold_for_ever(void *argument) {
     struct shared *shared = argument;
     OK(pthread_mutex_lock(&shared->mutex));
     shared->rounds++;
-    for (;;) pause();
+    for (;;)
+        pause();
 }
 
 static void kill_and_reap(pid_t child) {
@@ -59,21 +60,24 @@ static void a_thread_that_ends_leaves_its_mark(void) {
 }
 
 static void contend_for_ever(void *shared) {
-    for (;;) pass_through(shared);
+    for (;;)
+        pass_through(shared);
 }
 
 /* Kills contenders wherever they are. The survivors must never be stranded. */
 static void kill_contenders(int protocol) {
     struct shared *shared = new_shared(protocol);
     pid_t children[3];
-    for (int i = 0; i < 3; i++) children[i] = spawn(contend_for_ever, shared);
+    for (int i = 0; i < 3; i++)
+        children[i] = spawn(contend_for_ever, shared);
     for (int i = 0; i < 30; i++) {
         kill_and_reap(children[i % 3]);
         int before = shared->rounds;
         AWAIT(shared->rounds > before + 2);
         children[i % 3] = spawn(contend_for_ever, shared);
     }
-    for (int i = 0; i < 3; i++) kill_and_reap(children[i]);
+    for (int i = 0; i < 3; i++)
+        kill_and_reap(children[i]);
     pass_through(shared);
 }
 

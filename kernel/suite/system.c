@@ -61,7 +61,8 @@ static void spin_until_another_thread_runs(void *unused) {
     atomic_int flag = 0;
     OK(pin(0));
     start(set_flag, &flag);
-    while (!flag) continue;
+    while (!flag)
+        continue;
 }
 
 static void a_busy_thread_is_preempted(void) {
@@ -70,7 +71,8 @@ static void a_busy_thread_is_preempted(void) {
 
 static void touch_new_memory(void *size) {
     char *memory = map((size_t)size, MAP_PRIVATE);
-    for (size_t offset = 0; offset < (size_t)size; offset += PAGE) store(memory + offset);
+    for (size_t offset = 0; offset < (size_t)size; offset += PAGE)
+        store(memory + offset);
 }
 
 static void running_out_of_memory_kills_the_program_only(void) {

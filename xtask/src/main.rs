@@ -33,6 +33,8 @@ enum Command {
     Cross,
     /// Fuzz the ABI decoders and the robust-list walk
     Fuzz(fuzz::Args),
+    /// Install those of these Debian packages that are absent
+    Install { packages: Vec<String> },
     /// Boot the reference kernel under QEMU, and run a program or the kernel's suite
     Kernel(kernel::Options),
     /// Check the library's concurrency with the loom models
@@ -52,6 +54,9 @@ fn main() -> Result<ExitCode> {
         Command::Conformance(args) => conformance::run(&args)?,
         Command::Cross => cross::check()?,
         Command::Fuzz(args) => fuzz::run(&args)?,
+        Command::Install { packages } => {
+            debian::install(&packages.iter().map(String::as_str).collect::<Vec<&str>>())?;
+        }
         Command::Kernel(options) => return kernel::main(&options),
         Command::Loom(args) => loom::run(&args)?,
         Command::Mutants(args) => mutants::run(&args)?,

@@ -31,10 +31,10 @@
     while (!(condition)) \
     usleep(200)
 
-#define SCENARIO(name)                           \
+#define SCENARIO(name)                         \
     if (argc > 1 && !strcmp(argv[1], #name)) { \
-        name();                                  \
-        return 0;                                \
+        name();                                \
+        return 0;                              \
     }
 
 typedef _Atomic uint32_t word;
@@ -56,9 +56,7 @@ static inline long wait_on(word *at) { return futex(at, FUTEX_WAIT, 0, NULL, NUL
 static inline long wake(word *at) { return futex(at, FUTEX_WAKE, INT_MAX, NULL, NULL, 0); }
 
 /* Counts the waiters on a shared word, by moving them to where they are. */
-static inline long waiters(word *at) {
-    return futex(at, FUTEX_REQUEUE, 0, (void *)INT_MAX, at, 0);
-}
+static inline long waiters(word *at) { return futex(at, FUTEX_REQUEUE, 0, (void *)INT_MAX, at, 0); }
 
 static inline void *map(int flags, int fd, off_t offset) {
     void *page = mmap(NULL, 4096, PROT_READ | PROT_WRITE, flags, fd, offset);

@@ -167,7 +167,10 @@ static void print_word_sizes(void) {
         int written = 0;
         for (int index = 0; index < 32; index++)
             written += bytes[index] != 0xff;
-        printf("%d:%s,%d ", width, waited == -EAGAIN ? "EAGAIN" : waited == -EINVAL ? "EINVAL" : "?",
+        printf("%d:%s,%d ", width,
+               waited == -EAGAIN   ? "EAGAIN"
+               : waited == -EINVAL ? "EINVAL"
+                                   : "?",
                written);
     }
 }

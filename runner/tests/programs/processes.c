@@ -108,7 +108,7 @@ static void set_tid_address_moves_the_word(void) {
     CHECK(futex(&child_tid, FUTEX_WAIT, 7, NULL, NULL, 0) == 0 && child_tid == 0);
 }
 
-/* Threads and shared memory bring no child, signal or open file that the program did not ask for. */
+/* Threads and shared memory bring no child, signal or open file that was not asked for. */
 static void sharing_leaves_no_trace(void) {
     sigset_t signals;
     sigfillset(&signals);

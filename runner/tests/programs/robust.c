@@ -4,7 +4,7 @@
 static struct {
     pthread_mutex_t mutex;
     atomic_int is_held;
-} *shared;
+} * shared;
 
 static void for_both_protocols(void (*scenario)(void)) {
     int protocols[] = {PTHREAD_PRIO_NONE, PTHREAD_PRIO_INHERIT};

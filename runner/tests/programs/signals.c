@@ -54,7 +54,9 @@ static void sa_restart_does_not_restart_a_timed_wait(void) {
     CHECK(join(waiter) == -EINTR);
 }
 
-static void *lock_pi(void *unused) { return (void *)futex(&gate, FUTEX_LOCK_PI, 0, unused, NULL, 0); }
+static void *lock_pi(void *unused) {
+    return (void *)futex(&gate, FUTEX_LOCK_PI, 0, unused, NULL, 0);
+}
 
 static void a_pi_lock_always_restarts(void) {
     handle(SIGUSR1, 0);

@@ -98,7 +98,9 @@ fn compile(name: &str, build: Build, path: &Path) -> Result<(), String> {
     // Other test processes may be running the last build.
     let fresh = path.with_extension(process::id().to_string());
     let mut cc = limited("cc");
-    cc.args(flags).args(["-O1", "-pthread", &source, "-o"]).arg(&fresh);
+    cc.args(flags)
+        .args(["-O1", "-Wall", "-Wextra", "-Werror", "-pthread", &source, "-o"])
+        .arg(&fresh);
     let output = cc.output().unwrap();
     if !output.status.success() {
         return Err(stderr(&output));

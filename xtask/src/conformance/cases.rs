@@ -199,6 +199,7 @@ fn rustc(_: &Path) -> Result<Plan> {
 fn scenario(dir: &Path, program: &str, name: &str) -> Result<Plan> {
     debian::install(X86_64.packages)?;
     let source = format!("runner/tests/programs/{program}.c");
-    run(limited(120, "gcc").args([&source, "-pthread", "-o"]).arg(dir.join(program)))?;
+    let flags = ["-Wall", "-Wextra", "-Werror", "-pthread", &source, "-o"];
+    run(limited(120, "gcc").args(flags).arg(dir.join(program)))?;
     Ok(Plan::new(&format!("./{program} {name}")))
 }
