@@ -98,6 +98,10 @@ impl Harness for Scratch {
         time::set_date(Duration::from_nanos(time.0)).is_some()
     }
 
+    fn all_sizes(&self) -> bool {
+        true
+    }
+
     fn scheduled_priority(&self, task: &Handle) -> Option<Priority> {
         Some(Priority(task.0.priority()))
     }

@@ -7,8 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use std::vec::Vec;
 
 use super::parker::lock;
-use crate::task::TaskId;
-use crate::time::{Clock, Deadline, Nanos};
+use crate::{Clock, Deadline, Nanos, TaskId};
 
 pub(super) struct Clocks {
     state: Mutex<State>,
@@ -127,10 +126,8 @@ impl Clocks {
 }
 
 fn take_due(state: &mut State) -> Vec<Waker> {
-    let mut alarms = std::mem::take(&mut state.alarms);
-    let due =
-        alarms.extract_if(.., |_, (deadline, _)| state.time_to(*deadline) == Some(Duration::ZERO));
-    let due = due.map(|(_, (_, waker))| waker).collect();
-    state.alarms = alarms;
-    due
+    let is_due = |deadline| state.time_to(deadline) == Some(Duration::ZERO);
+    let due = state.alarms.iter().filter(|(_, (deadline, _))| is_due(*deadline));
+    let tasks: Vec<_> = due.map(|(&task, _)| task).collect();
+    tasks.iter().filter_map(|task| state.alarms.remove(task)).map(|(_, waker)| waker).collect()
 }

@@ -7,8 +7,7 @@ use std::time::Duration;
 use super::clock::nanos;
 use super::pages::Pages;
 use super::thread::{Thread, World};
-use crate::task::TaskId;
-use crate::time::{Clock, Nanos};
+use crate::{Clock, Nanos, TaskId};
 
 /// Two clocks, and tasks that can find each other. Clones are the same machine.
 ///

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use crate::mm::ObjectId;
-use crate::word::Size;
+use crate::{ObjectId, Size};
 
 /// The bytes in a page.
 pub const PAGE_SIZE: usize = 4096;

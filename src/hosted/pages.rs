@@ -6,9 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use super::memory::{Object, PAGE_SIZE, Page, fresh_id};
 use super::parker::lock;
-use crate::error::Fault;
-use crate::mm::{Access, Backing, Mm, NodeId, SpaceId};
-use crate::word::{Size, UserAddr};
+use crate::{Access, Backing, Fault, Mm, NodeId, Size, SpaceId, UserAddr};
 
 /// The user's half of the addresses. Above it are the kernel's; above those, on 64 bits, the tag.
 const USER_BITS: u32 = if usize::BITS == 64 { 47 } else { 31 };
@@ -31,6 +29,8 @@ struct Mapping {
     page: Arc<Page>,
     /// What backs the first byte.
     backing: Backing,
+    /// The page is still an object's, and a write must copy it first.
+    is_copy_on_write: bool,
     protection: Protection,
     is_present: bool,
     policy: Option<NodeId>,
@@ -92,6 +92,18 @@ impl Pages {
         self.install(addr, object.pages.iter().cloned().zip(backings));
     }
 
+    /// Maps the whole of `object` as `MAP_PRIVATE` maps a file, with an unmapped page after it.
+    ///
+    /// Each page is the object's until it is first written. From then on it is a copy that belongs
+    /// to this space, even if it is made read-only.
+    pub fn map_object_private(&self, object: &Object) -> UserAddr {
+        let addr = self.map_object(object);
+        for page in 0..object.pages.len() {
+            self.edit(addr.offset(page * PAGE_SIZE), |mapping| mapping.is_copy_on_write = true);
+        }
+        addr
+    }
+
     /// Removes a page.
     pub fn unmap(&self, addr: UserAddr) {
         lock(&self.mappings).remove(&(addr.0 / PAGE_SIZE));
@@ -147,7 +159,12 @@ impl Pages {
         size: Size,
         change: impl Fn(u64) -> u64,
     ) -> Result<u64, Fault> {
-        self.word(addr, size, |_| true, |page| page.update(addr.0, size, |old| Some(change(old))))
+        let write = |page: &Page| page.update(addr.0, size, |old| Some(change(old)));
+        let copy_first = |mapping: &mut Mapping| {
+            mapping.copy_for(Access::Write);
+            true
+        };
+        self.word(addr, size, copy_first, write)
     }
 
     fn reserve(&self, pages: usize) -> UserAddr {
@@ -159,6 +176,7 @@ impl Pages {
         let mappings = pages.map(|(page, backing)| Mapping {
             page,
             backing,
+            is_copy_on_write: false,
             protection,
             is_present: true,
             policy: None,
@@ -174,10 +192,10 @@ impl Pages {
         &self,
         addr: UserAddr,
         size: Size,
-        is_allowed: impl FnOnce(&Mapping) -> bool,
+        is_allowed: impl FnOnce(&mut Mapping) -> bool,
         access: impl FnOnce(&Page) -> u64,
     ) -> Result<u64, Fault> {
-        let is_aligned = addr.0.is_multiple_of(size.bytes());
+        let is_aligned = addr.0 % size.bytes() == 0;
         let value = self.edit(addr, |mapping| {
             (is_aligned && is_allowed(mapping)).then(|| access(&mapping.page))
         });
@@ -194,7 +212,38 @@ impl Mapping {
     }
 
     fn is_ready_for(&self, access: Access) -> bool {
-        self.is_present && self.permits(access)
+        self.is_present && self.permits(access) && !self.needs_copy_for(access)
+    }
+
+    fn needs_copy_for(&self, access: Access) -> bool {
+        self.is_copy_on_write && access == Access::Write
+    }
+
+    fn copy_for(&mut self, access: Access) {
+        if self.needs_copy_for(access) {
+            self.page = self.page.copy();
+            self.backing = Backing::Anonymous;
+            self.is_copy_on_write = false;
+        }
+    }
+
+    fn fault_in(&mut self, access: Access) -> Result<(), Fault> {
+        if !self.permits(access) {
+            return Err(Fault);
+        }
+        self.copy_for(access);
+        self.is_present = true;
+        Ok(())
+    }
+
+    fn backing(&self, within_page: usize, access: Access) -> Result<Backing, Fault> {
+        match self.backing {
+            _ if !self.permits(access) => Err(Fault),
+            Backing::Object { id, offset } if !self.needs_copy_for(access) => {
+                Ok(Backing::Object { id, offset: offset + within_page as u64 })
+            }
+            _ => Ok(Backing::Anonymous),
+        }
     }
 }
 
@@ -230,19 +279,11 @@ impl Mm for Pages {
 
     fn fault_in(&self, addr: UserAddr, access: Access) -> Result<(), Fault> {
         self.faults.fetch_add(1, Relaxed);
-        self.edit(addr, |mapping| mapping.permits(access).then(|| mapping.is_present = true))
-            .flatten()
-            .ok_or(Fault)
+        self.edit(addr, |mapping| mapping.fault_in(access)).ok_or(Fault)?
     }
 
     fn backing(&self, addr: UserAddr, access: Access) -> Result<Backing, Fault> {
-        let backing = self.edit(addr, |mapping| mapping.permits(access).then_some(mapping.backing));
-        Ok(match backing.flatten().ok_or(Fault)? {
-            Backing::Object { id, offset } => {
-                Backing::Object { id, offset: offset + (addr.0 % PAGE_SIZE) as u64 }
-            }
-            anonymous => anonymous,
-        })
+        self.edit(addr, |mapping| mapping.backing(addr.0 % PAGE_SIZE, access)).ok_or(Fault)?
     }
 
     fn untag(&self, addr: UserAddr) -> UserAddr {

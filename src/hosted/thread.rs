@@ -9,9 +9,7 @@ use std::vec::Vec;
 use super::clock::Clocks;
 use super::pages::Pages;
 use super::parker::{Parker, lock};
-use crate::mm::NodeId;
-use crate::task::{Inheritance, Priority, Task, TaskId, TaskState};
-use crate::time::{Clock, Deadline, Nanos};
+use crate::{Clock, Deadline, Inheritance, Nanos, NodeId, Priority, Task, TaskId, TaskState};
 
 /// What the tasks of one machine share.
 pub(super) struct World {

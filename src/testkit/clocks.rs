@@ -6,8 +6,7 @@ use super::harness::Harness;
 use super::probe::{
     A_WHILE, CLOCKS, Check, Counter, HOUR, MOMENT, Probe, Step, ensure, nanos, need,
 };
-use crate::task::Task;
-use crate::time::{Clock, Deadline, Nanos};
+use crate::{Clock, Deadline, Nanos, Task};
 
 pub(super) const fn checks<H: Harness>() -> [Check<H>; 7] {
     [

@@ -4,9 +4,7 @@ use core::time::Duration;
 
 use lock_api::RawMutex;
 
-use crate::task::{Priority, Task};
-use crate::time::Nanos;
-use crate::word::UserAddr;
+use crate::{Nanos, Priority, Task, UserAddr};
 
 /// A kind of mapping for [`Harness::map`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -59,6 +57,12 @@ pub trait Harness: Send + Sync + 'static {
         false
     }
 
+    /// Takes away the right to write to a mapping that [`map`](Self::map) made, as `mprotect` would.
+    fn make_read_only(&self, addr: UserAddr, bytes: usize) -> bool {
+        let _ = (addr, bytes);
+        false
+    }
+
     /// Makes the page of `addr` absent but keeps its contents, as swapping it out would.
     fn evict(&self, addr: UserAddr) -> bool {
         let _ = addr;
@@ -102,6 +106,13 @@ pub trait Harness: Send + Sync + 'static {
     fn scheduled_priority(&self, task: &Self::Task) -> Option<Priority> {
         let _ = task;
         None
+    }
+
+    /// Whether the access hooks serve words of 8, 16 and 64 bits, as
+    /// [`Builder::all_sizes`](crate::Builder::all_sizes) needs. If not, the kit asks for aligned
+    /// 32-bit words only.
+    fn all_sizes(&self) -> bool {
+        false
     }
 
     /// Whether a task may take a page fault while it holds a [`Lock`](Self::Lock), as it may under

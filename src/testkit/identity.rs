@@ -4,9 +4,10 @@ use core::ptr;
 
 use super::harness::Harness;
 use super::probe::{Check, Probe, Step, Stop, ensure, need};
-use crate::mm::Mm;
-use crate::task::{Priority, Task, TaskId, inherits};
-use crate::word::{UserAddr, Width, lock_bits};
+use crate::{Inheritance, Mm, Priority, Task, TaskId, UserAddr, Width};
+
+/// The highest number that a lock word has room for.
+const MAX_TID: u64 = (1 << 30) - 1;
 
 pub(super) const fn checks<H: Harness>() -> [Check<H>; 8] {
     [
@@ -61,6 +62,10 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 8] {
     ]
 }
 
+fn inherits<H: Harness>() -> bool {
+    H::Task::INHERITANCE != Inheritance::Off
+}
+
 /// Runs `compare` on a second task, with a handle to this one, while both are alive.
 fn from_another<H: Harness>(probe: &Probe<H>, compare: fn(&H::Task, &H::Task) -> Step) -> Step {
     let first = probe.task.clone();
@@ -78,7 +83,7 @@ fn task_id<H: Harness>(probe: &Probe<H>) -> Step {
 
 fn task_id_fits<H: Harness>(probe: &Probe<H>) -> Step {
     let TaskId(id) = probe.task.id();
-    ensure!(id <= lock_bits::OWNER, "a task has id {id:#x}");
+    ensure!(id <= MAX_TID, "a task has id {id:#x}");
     Ok(())
 }
 
@@ -98,13 +103,13 @@ fn task_state<H: Harness>(probe: &Probe<H>) -> Step {
 
 fn find<H: Harness>(probe: &Probe<H>) -> Step {
     from_another(probe, |second, first| {
-        for id in [second.id(), first.id(), TaskId(lock_bits::OWNER)] {
+        for id in [second.id(), first.id(), TaskId(MAX_TID)] {
             let found = second.find(id).map_or(id, |task| task.id());
             ensure!(found == id, "a search for {id:?} gave {found:?}");
         }
         ensure!(second.find(second.id()).is_some(), "a task cannot find itself");
         let found = second.find(first.id());
-        need(found.is_some() || inherits::<H::Task>(), "Task::find")?;
+        need(found.is_some() || inherits::<H>(), "Task::find")?;
         let is_same = found.is_some_and(|found| ptr::eq(found.state(), first.state()));
         ensure!(is_same, "another live task, with its state, was not found");
         Ok(())
@@ -130,7 +135,7 @@ fn space_id_after_fork<H: Harness>(probe: &Probe<H>) -> Step {
 /// Raises the task by one step and lowers it again. Returns each priority that it was given, with
 /// what `observe` then saw.
 fn boost<H: Harness, V>(probe: &Probe<H>, observe: impl Fn() -> V) -> Step<[(Priority, V); 2]> {
-    need(inherits::<H::Task>(), "Task::INHERITANCE")?;
+    need(inherits::<H>(), "Task::INHERITANCE")?;
     let own = probe.task.priority();
     Ok([Priority(own.0.saturating_add(1)), own].map(|priority| {
         probe.locked(|| probe.task.set_effective_priority(priority));

@@ -2,12 +2,10 @@
 
 use super::harness::{Harness, Memory};
 use super::memory::write_after_fork;
-use super::probe::{Check, Probe, SCRATCH_BYTES, Step, Stop, ensure};
-use crate::error::Fault;
-use crate::mm::{Access, Backing, Mm, ObjectId};
-use crate::word::UserAddr;
+use super::probe::{Check, Probe, SCRATCH_BYTES, Step, Stop, ensure, need};
+use crate::{Access, Backing, Fault, Mm, ObjectId, UserAddr};
 
-pub(super) const fn checks<H: Harness>() -> [Check<H>; 9] {
+pub(super) const fn checks<H: Harness>() -> [Check<H>; 10] {
     [
         Check {
             name: "key-private",
@@ -18,8 +16,14 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 9] {
         Check {
             name: "key-private-file",
             rule: "A write to a private file mapping reaches Backing::Anonymous.",
-            fix: "Report the file only for shared mappings, and for Access::Read.",
+            fix: "Report the file only for shared mappings, and for a read of an uncopied page.",
             body: |probe| stays_anonymous(probe, Memory::PrivateFile),
+        },
+        Check {
+            name: "key-copied-file-page",
+            rule: "A written page of a private file mapping is not the file's, even once read-only.",
+            fix: "Before reporting the file for Access::Read, see that the page has not been copied.",
+            body: copied_file_page,
         },
         Check {
             name: "key-across-copy-on-write",
@@ -92,6 +96,15 @@ fn stays_anonymous<H: Harness>(probe: &Probe<H>, memory: Memory) -> Step {
     Ok(())
 }
 
+fn copied_file_page<H: Harness>(probe: &Probe<H>) -> Step {
+    let addr = probe.map(Memory::PrivateFile)?;
+    probe.store(addr, 1)?;
+    let copy = backing(probe, addr)?;
+    need(probe.harness().make_read_only(addr, SCRATCH_BYTES), "Harness::make_read_only")?;
+    let refused = |Fault| Stop::Found("backing fails for a read of read-only memory".into());
+    same(copy, probe.mm().backing(addr, Access::Read).map_err(refused)?)
+}
+
 fn across_copy_on_write<H: Harness>(probe: &Probe<H>) -> Step {
     let addr = probe.map(Memory::Private)?;
     probe.store(addr, 1)?;
@@ -103,7 +116,7 @@ fn across_copy_on_write<H: Harness>(probe: &Probe<H>) -> Step {
 fn offset<H: Harness>(probe: &Probe<H>) -> Step {
     let start = probe.map(Memory::Shared)?;
     let (id, base) = object(probe, start)?;
-    for at in [1, 4, SCRATCH_BYTES - 4] {
+    for at in [4, SCRATCH_BYTES - 4] {
         let expected = Backing::Object { id, offset: base.wrapping_add(at as u64) };
         let found = backing(probe, start.offset(at))?;
         ensure!(found == expected, "byte {at} is {found:?}, not {expected:?}");

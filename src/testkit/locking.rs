@@ -7,10 +7,7 @@ use lock_api::Mutex;
 
 use super::harness::{Harness, Memory};
 use super::probe::{Check, Probe, Step, Stop, ensure};
-use crate::builder::Builder;
-use crate::error::Error;
-use crate::futexes::Futexes;
-use crate::word::{Size, UserAddr, Word};
+use crate::{Builder, Error, Futexes, Size, UserAddr, Word};
 
 const TURNS: u64 = 100;
 
@@ -80,9 +77,11 @@ fn take_turns<H: Harness>(
     first: u64,
 ) -> Step {
     for turn in (first..TURNS).step_by(2) {
-        while let seen = probe.load(addr, Size::U32)?
-            && seen != turn
-        {
+        loop {
+            let seen = probe.load(addr, Size::U32)?;
+            if seen == turn {
+                break;
+            }
             probe.go_on()?;
             match futexes.wait(&probe.task, word.holds(seen), None) {
                 Ok(()) | Err(Error::Mismatch) => {}

@@ -2,8 +2,7 @@
 
 use super::harness::{Harness, Memory};
 use super::probe::{Check, Counter, Probe, SCRATCH_BYTES, Step, Stop, ensure, need};
-use crate::mm::{Access, Mm};
-use crate::word::{Size, UserAddr};
+use crate::{Access, Mm, Size, UserAddr};
 
 pub(super) const fn checks<H: Harness>() -> [Check<H>; 12] {
     [
@@ -28,13 +27,13 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 12] {
         Check {
             name: "sizes-8-and-32",
             rule: "An access of 8 or 32 bits touches just its own bytes, and zero-extends.",
-            fix: "Use unsigned accesses of the size given. The ABIs read misaligned fields by byte.",
-            body: |probe| sizes(probe, [Size::U8, Size::U32]),
+            fix: "Use unsigned accesses of the size given. Only all_sizes asks for 8 bits.",
+            body: small_sizes,
         },
         Check {
             name: "sizes-16-and-64",
             rule: "An access of 16 or 64 bits touches just its own bytes, and zero-extends.",
-            fix: "Use unsigned accesses of the size given, or fail for sizes that you leave out.",
+            fix: "Use unsigned accesses of the size given, or leave all_sizes off.",
             body: optional_sizes,
         },
         Check {
@@ -117,8 +116,8 @@ fn compare_exchange<H: Harness>(probe: &Probe<H>) -> Step {
 }
 
 /// Fills 16 bytes word by word, and after each write reads them all back both ways.
-fn sizes<H: Harness>(probe: &Probe<H>, sizes: [Size; 2]) -> Step {
-    for size in sizes {
+fn sizes<H: Harness>(probe: &Probe<H>, sizes: &[Size]) -> Step {
+    for &size in sizes {
         let start = probe.map(Memory::Private)?;
         let pattern: [u8; 16] = core::array::from_fn(|at| 0x81 + at as u8);
         let mut expected = [0; 16];
@@ -153,11 +152,13 @@ fn value_of(bytes: &[u8]) -> u64 {
     }
 }
 
+fn small_sizes<H: Harness>(probe: &Probe<H>) -> Step {
+    sizes(probe, if probe.harness().all_sizes() { &[Size::U8, Size::U32] } else { &[Size::U32] })
+}
+
 fn optional_sizes<H: Harness>(probe: &Probe<H>) -> Step {
-    let (addr, optional) = (probe.map(Memory::Private)?, [Size::U16, Size::U64]);
-    let is_served = optional.iter().all(|&size| matches!(probe.reach(addr, size, None), Ok(Ok(_))));
-    need(is_served, "hooks for these sizes, as Builder::all_sizes does")?;
-    sizes(probe, optional)
+    need(probe.harness().all_sizes(), "Harness::all_sizes")?;
+    sizes(probe, &[Size::U16, Size::U64])
 }
 
 /// Tries once to add one to a word.

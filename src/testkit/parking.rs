@@ -6,8 +6,7 @@ use spin::mutex::SpinMutex;
 
 use super::harness::Harness;
 use super::probe::{A_WHILE, Check, Counter, Probe, Step, Stop};
-use crate::task::Task;
-use crate::time::Clock;
+use crate::{Clock, Task};
 
 const STROKES: u32 = 200;
 

@@ -13,11 +13,7 @@ use spin::mutex::SpinMutex;
 
 use super::harness::{Harness, Memory};
 use super::report::Verdict;
-use crate::error::Fault;
-use crate::mm::{Access, Mm};
-use crate::task::Task;
-use crate::time::{Clock, Deadline, Nanos};
-use crate::word::{Size, UserAddr};
+use crate::{Access, Clock, Deadline, Fault, Mm, Nanos, Size, Task, UserAddr};
 
 /// The size of every scratch mapping: two pages on most machines.
 pub(super) const SCRATCH_BYTES: usize = 8192;

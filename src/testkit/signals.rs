@@ -6,8 +6,7 @@ use core::task::Waker;
 
 use super::harness::Harness;
 use super::probe::{A_WHILE, CLOCKS, Check, Counter, HOUR, Probe, Step, ensure, need};
-use crate::task::Task;
-use crate::time::{Clock, Deadline};
+use crate::{Clock, Deadline, Task};
 
 pub(super) const fn checks<H: Harness>() -> [Check<H>; 5] {
     [

@@ -88,6 +88,38 @@ fn a_fork_copies_private_pages_and_shares_objects() {
 }
 
 #[test]
+fn a_private_mapping_of_a_file_is_the_files_until_each_page_is_written() {
+    let (space, file) = (Machine::new().space(), Object::new(2));
+    let (shared, private) = (space.map_object(&file), space.map_object_private(&file));
+    space.store(shared, Size::U32, 1).unwrap();
+    assert_eq!(space.try_load(private, Size::U32), Ok(1));
+    assert_eq!(space.backing(private, Access::Read), space.backing(shared, Access::Read));
+    assert_eq!(space.backing(private, Access::Write), Ok(Backing::Anonymous));
+    assert_eq!(space.try_compare_exchange(private, Size::U32, 1, 2), Err(Fault));
+
+    space.fault_in(private, Access::Write).unwrap();
+    assert_eq!(space.try_compare_exchange(private, Size::U32, 1, 2), Ok(1));
+    space.store(private.offset(PAGE_SIZE), Size::U32, 3).unwrap();
+    assert_eq!([0, PAGE_SIZE].map(|at| space.load(shared.offset(at), Size::U32)), [Ok(1), Ok(0)]);
+}
+
+#[test]
+fn a_copied_page_takes_none_of_the_files_wakes_once_it_is_read_only() {
+    let World { futexes, space, main, .. } = &World::new();
+    let (file, waiter) = (Object::new(1), space.thread());
+    let shared = space.map_object(&file);
+    let [copied, clean] = [(); 2].map(|()| space.map_object_private(&file));
+    space.store(copied, Size::U32, 0).unwrap();
+    [copied, clean].into_iter().for_each(|addr| space.protect(addr, Protection::ReadOnly));
+
+    let wait = |addr| futexes.wait_async(&waiter, Word::shared(addr).holds(0), None);
+    assert_eq!(Job::new(wait(copied)).poll(), Some(Err(Error::Fault)));
+    let mut on_the_file = Job::asleep(wait(clean));
+    assert_eq!(futexes.wake(main, Word::shared(shared), 1), Ok(1));
+    assert_eq!(on_the_file.poll(), Some(Ok(())));
+}
+
+#[test]
 fn tasks_find_each_other_across_spaces_while_they_live() {
     let machine = Machine::new();
     let first = machine.space().thread();

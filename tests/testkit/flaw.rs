@@ -51,6 +51,7 @@ flaws! {
 
     KeyIsFrame Errs "key-private",
     KeyIsFileUntilWritten Errs "key-private-file",
+    KeyIsFileForAnyRead Errs "key-copied-file-page",
     KeyIsCopiedFrame Errs "key-across-copy-on-write",
     KeyOffsetOfPage Errs "key-offset",
     KeyNeedsPresentPage Errs "key-across-eviction",

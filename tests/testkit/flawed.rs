@@ -8,7 +8,7 @@ use std::time::Duration;
 use kfutex::hosted::{Space, Thread};
 use kfutex::lock_api::{GuardSend, RawMutex};
 use kfutex::testkit::{Harness, Memory};
-use kfutex::{Nanos, Priority, SpinLock, Task, UserAddr};
+use kfutex::{Access, Mm, Nanos, Priority, SpinLock, Task, UserAddr};
 
 use crate::flaw::Flaw;
 use crate::flawed_mm::{FlawedMm, Kernel};
@@ -52,11 +52,11 @@ impl<L: RawMutex + Send + Sync + 'static> Harness for Rig<L> {
     }
 
     fn map(&self, memory: Memory, bytes: usize) -> Option<UserAddr> {
-        if memory != Memory::PrivateFile {
-            return self.hosted.map(memory, bytes);
+        let addr = self.hosted.map(memory, bytes)?;
+        if memory == Memory::PrivateFile {
+            let file = self.hosted.space().backing(addr, Access::Read).unwrap();
+            self.kernel.files.lock().unwrap().insert(addr, file);
         }
-        let addr = self.hosted.map(Memory::Private, bytes)?;
-        self.kernel.clean.lock().unwrap().insert(addr);
         Some(addr)
     }
 
@@ -66,6 +66,10 @@ impl<L: RawMutex + Send + Sync + 'static> Harness for Rig<L> {
 
     fn unmap(&self, addr: UserAddr, bytes: usize) -> bool {
         self.hosted.unmap(addr, bytes)
+    }
+
+    fn make_read_only(&self, addr: UserAddr, bytes: usize) -> bool {
+        self.hosted.make_read_only(addr, bytes)
     }
 
     fn evict(&self, addr: UserAddr) -> bool {
@@ -97,6 +101,10 @@ impl<L: RawMutex + Send + Sync + 'static> Harness for Rig<L> {
 
     fn scheduled_priority(&self, task: &Flawed) -> Option<Priority> {
         self.hosted.scheduled_priority(task.thread())
+    }
+
+    fn all_sizes(&self) -> bool {
+        true
     }
 
     fn patience(&self) -> Duration {

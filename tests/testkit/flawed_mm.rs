@@ -1,6 +1,6 @@
 //! The hosted address space, with one flaw.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
@@ -14,8 +14,8 @@ use crate::flaw::Flaw;
 pub struct Kernel {
     pub flaw: Flaw,
     pub state: TaskState,
-    /// The private file mappings that have not been written.
-    pub clean: Mutex<BTreeSet<UserAddr>>,
+    /// The private file mappings, and what backed each before it was written.
+    pub files: Mutex<BTreeMap<UserAddr, Backing>>,
     pub forks: AtomicU64,
     exchanges: AtomicU64,
     exchanging: Mutex<()>,
@@ -26,7 +26,7 @@ impl Kernel {
         Self {
             flaw,
             state: TaskState::default(),
-            clean: Mutex::default(),
+            files: Mutex::default(),
             forks: 0.into(),
             exchanges: 0.into(),
             exchanging: Mutex::default(),
@@ -91,7 +91,6 @@ impl Mm for FlawedMm {
         current: u64,
         new: u64,
     ) -> Result<u64, Fault> {
-        self.kernel.clean.lock().unwrap().remove(&addr);
         let sound = || self.space.try_compare_exchange(addr, size, current, new);
         match self.kernel.flaw {
             Flaw::ExchangeReturnsNew => sound().and_then(|_| self.space.try_load(addr, size)),
@@ -122,19 +121,16 @@ impl Mm for FlawedMm {
 
     fn backing(&self, addr: UserAddr, access: Access) -> Result<Backing, Fault> {
         let flaw = self.kernel.flaw;
-        let access = if flaw == Flaw::KeyIgnoresRights { Access::Read } else { access };
+        let ignores_access = matches!(flaw, Flaw::KeyIgnoresRights | Flaw::KeyIsFileUntilWritten);
+        let access = if ignores_access { Access::Read } else { access };
         let object = |id, offset| Backing::Object { id: ObjectId(id), offset };
         let Backing::Object { id: ObjectId(id), offset } = self.space.backing(addr, access)? else {
-            let is_clean = self.kernel.clean.lock().unwrap().contains(&addr);
+            let file = self.kernel.files.lock().unwrap().get(&addr).copied();
             return Ok(match flaw {
                 Flaw::KeyIsFrame | Flaw::KeyIsCopiedFrame => {
                     object(self.kernel.forks.load(SeqCst), addr.0 as u64)
                 }
-                _ if is_clean
-                    && (access == Access::Read || flaw == Flaw::KeyIsFileUntilWritten) =>
-                {
-                    object(u64::MAX, 0)
-                }
+                Flaw::KeyIsFileForAnyRead if access == Access::Read => file.unwrap(),
                 _ => Backing::Anonymous,
             });
         };

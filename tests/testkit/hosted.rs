@@ -52,8 +52,7 @@ impl Harness for Hosted {
             Memory::Private => Some(self.space.map(count)),
             Memory::ReadOnly => {
                 let addr = self.space.map(count);
-                pages(addr, bytes).for_each(|page| self.space.protect(page, Protection::ReadOnly));
-                Some(addr)
+                self.make_read_only(addr, bytes).then_some(addr)
             }
             Memory::Shared => {
                 let object = Object::new(count);
@@ -61,6 +60,7 @@ impl Harness for Hosted {
                 self.objects.lock().unwrap().insert(addr, object);
                 Some(addr)
             }
+            Memory::PrivateFile => Some(self.space.map_object_private(&Object::new(count))),
             _ => None,
         }
     }
@@ -72,6 +72,11 @@ impl Harness for Hosted {
     fn unmap(&self, addr: UserAddr, bytes: usize) -> bool {
         pages(addr, bytes).for_each(|page| self.space.unmap(page));
         self.objects.lock().unwrap().remove(&addr);
+        true
+    }
+
+    fn make_read_only(&self, addr: UserAddr, bytes: usize) -> bool {
+        pages(addr, bytes).for_each(|page| self.space.protect(page, Protection::ReadOnly));
         true
     }
 
@@ -105,6 +110,10 @@ impl Harness for Hosted {
 
     fn scheduled_priority(&self, task: &Thread) -> Option<Priority> {
         Some(task.effective_priority())
+    }
+
+    fn all_sizes(&self) -> bool {
+        true
     }
 
     fn patience(&self) -> Duration {

@@ -59,7 +59,7 @@ fn hosted_passes_and_gets_its_date_back() {
     let harness = Hosted::new();
     let observer = harness.space().thread();
     let before = observer.now(Clock::Realtime).0;
-    assert_eq!(skips_of(harness), ["key-private-file"], "hosted has no private file mappings");
+    assert_eq!(skips_of(harness), [""; 0]);
     let moved = observer.now(Clock::Realtime).0.abs_diff(before);
     assert!(Duration::from_nanos(moved) < Duration::from_secs(1800));
 }
