@@ -2,7 +2,7 @@
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 
 use kfutex::linux::{self, Call, Syscall};
@@ -45,13 +45,8 @@ pub fn priority_changed(task: &Arc<Task>) {
 
 /// Serves system call `number` if it is one of the library's.
 pub fn syscall(task: &Arc<Task>, number: u32, arguments: [usize; 6]) -> Outcome {
-    match (Syscall::from_generic(number as usize), number) {
-        (Some(syscall), _) => make(task, Call::new(syscall, arguments)),
-        // These two are for the suite, and no part of the embedding.
-        (None, 1000) => Ok(EVICT_AFTER_READ.swap(arguments[0], Relaxed)),
-        (None, 1001) => Ok(FAULTS_UNDER_LOCK.load(Relaxed)),
-        (None, _) => Err(Errno(ENOSYS).into()),
-    }
+    let syscall = Syscall::from_generic(number as usize).ok_or(Errno(ENOSYS))?;
+    make(task, Call::new(syscall, arguments))
 }
 
 fn make(task: &Arc<Task>, call: Call) -> Outcome {
@@ -143,9 +138,7 @@ impl kfutex::Mm for AddressSpace {
     }
 
     fn try_load(&self, addr: UserAddr, size: Size) -> Result<u64, Fault> {
-        let value = user::try_load(addr.0, size.bytes()).ok_or_else(count_fault)?;
-        evict_if_asked(self, addr);
-        Ok(value)
+        user::try_load(self, addr.0, size.bytes()).ok_or(Fault)
     }
 
     fn try_compare_exchange(
@@ -155,7 +148,7 @@ impl kfutex::Mm for AddressSpace {
         current: u64,
         new: u64,
     ) -> Result<u64, Fault> {
-        user::try_compare_exchange(addr.0, size.bytes(), current, new).ok_or_else(count_fault)
+        user::try_compare_exchange(addr.0, size.bytes(), current, new).ok_or(Fault)
     }
 
     fn fault_in(&self, addr: UserAddr, access: Access) -> Result<(), Fault> {
@@ -182,24 +175,4 @@ fn kernel_access(access: Access) -> mm::Access {
         Access::Read => mm::Access::Read,
         Access::Write => mm::Access::Write,
     }
-}
-
-// The rest is for suite/paging.c. A wait reads its word once before it locks the bucket, so the
-// page is absent under the lock only if it goes in between. A program can ask for just that.
-
-/// An address whose page is evicted after the library's next read of it, or `usize::MAX`.
-static EVICT_AFTER_READ: AtomicUsize = AtomicUsize::new(usize::MAX);
-/// How often the library has met an absent page while it held a lock.
-static FAULTS_UNDER_LOCK: AtomicUsize = AtomicUsize::new(0);
-
-fn evict_if_asked(space: &AddressSpace, addr: UserAddr) {
-    if EVICT_AFTER_READ.load(Relaxed) == addr.0 && !lock::any_held() {
-        EVICT_AFTER_READ.store(usize::MAX, Relaxed);
-        space.evict(addr.0);
-    }
-}
-
-fn count_fault() -> Fault {
-    FAULTS_UNDER_LOCK.fetch_add(lock::any_held().into(), Relaxed);
-    Fault
 }

@@ -1,23 +1,25 @@
-//! A preemptive priority scheduler: one list of tasks under one lock, searched from end to end.
+//! A preemptive priority scheduler: one table of tasks under one lock.
+//!
+//! A task is found by its thread id at once. Choosing what to run searches the whole table.
 //!
 //! Each hart loops on its own stack, resuming the most urgent ready task. A task comes back to
 //! the loop when it parks, and at every interrupt. To preempt a task is to interrupt its hart.
 //!
-//! No other lock is taken under the list's, but the heap's in [`spawn`]. So [`unpark`] and
+//! No other lock is taken under the table's, but the heap's in [`spawn`]. So [`unpark`] and
 //! [`reconsider`] may be called from anywhere.
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
-use alloc::vec::Vec;
 use core::cmp::Reverse;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 
+use hashbrown::HashTable;
 use linux_raw_sys::errno::{EAGAIN, ENOMEM};
 
 use crate::Errno;
 use crate::arch::stack::{self, Stack};
-use crate::arch::{self, hart};
+use crate::arch::{self, MAX_HARTS, hart};
 use crate::lock::{self, SpinLock};
 use crate::machine::machine;
 use crate::task::Task;
@@ -26,9 +28,19 @@ use crate::time::{self, Deadline};
 const MAX_TASKS: usize = 1024;
 const TIME_SLICE: Duration = Duration::from_millis(2);
 
-static TASKS: SpinLock<Tasks> = SpinLock::new(Tasks(Vec::new()));
+static TASKS: SpinLock<Tasks> =
+    SpinLock::new(Tasks { by_tid: HashTable::new(), running: [None; MAX_HARTS] });
 
-struct Tasks(Vec<Entry>);
+struct Tasks {
+    by_tid: HashTable<Entry>,
+    /// The thread id of the task that each hart runs.
+    running: [Option<u32>; MAX_HARTS],
+}
+
+/// The kernel hands out thread ids in order, so they need spreading but no secret seed.
+fn hash(tid: u32) -> u64 {
+    u64::from(tid).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
 
 struct Entry {
     task: Arc<Task>,
@@ -57,10 +69,6 @@ fn next_ticket() -> u64 {
 }
 
 impl Entry {
-    fn is_running_on(&self, hart: usize) -> bool {
-        self.stack.is_none() && self.hart == hart
-    }
-
     fn is_ready_for(&self, hart: usize) -> bool {
         matches!(self.state, State::Runnable) && self.stack.is_some() && self.task.may_run_on(hart)
     }
@@ -73,16 +81,19 @@ impl Entry {
 
 impl Tasks {
     fn find(&mut self, tid: u32) -> Option<&mut Entry> {
-        self.0.iter_mut().find(|entry| entry.task.tid == tid)
+        self.by_tid.find_mut(hash(tid), |entry| entry.task.tid == tid)
+    }
+
+    fn running_on(&mut self, hart: usize) -> Option<&mut Entry> {
+        self.find(self.running[hart]?)
     }
 
     fn current(&mut self) -> &mut Entry {
-        let entry = self.0.iter_mut().find(|entry| entry.is_running_on(hart()));
-        entry.expect("the caller is a task")
+        self.running_on(hart()).expect("the caller is a task")
     }
 
     fn most_urgent(&mut self, hart: usize) -> Option<&mut Entry> {
-        let ready = self.0.iter_mut().filter(|entry| entry.is_ready_for(hart));
+        let ready = self.by_tid.iter_mut().filter(|entry| entry.is_ready_for(hart));
         ready.max_by_key(|entry| (entry.task.priority(), Reverse(entry.ticket)))
     }
 
@@ -91,8 +102,7 @@ impl Tasks {
     fn preempt(&mut self) {
         let outranked = (0..machine().hart_nodes.len()).filter_map(|hart| {
             let waiting = self.most_urgent(hart)?.task.priority();
-            let running = self.0.iter().find(|entry| entry.is_running_on(hart));
-            let running = running.map(|entry| entry.task.priority());
+            let running = self.running_on(hart).map(|entry| entry.task.priority());
             (running < Some(waiting)).then_some((running, hart))
         });
         if let Some((_, hart)) = outranked.min() {
@@ -103,7 +113,7 @@ impl Tasks {
     /// Wakes this hart's sleepers whose time has come, and returns the time until the next one's.
     fn expire_deadlines(&mut self) -> Duration {
         let mut next = Duration::MAX;
-        for entry in self.0.iter_mut().filter(|entry| entry.hart == hart()) {
+        for entry in self.by_tid.iter_mut().filter(|entry| entry.hart == hart()) {
             if let State::Parked(Some(deadline)) = entry.state {
                 match deadline.remaining() {
                     Duration::ZERO => entry.make_runnable(),
@@ -121,6 +131,7 @@ impl Tasks {
             entry.hart = hart();
             Some((entry.task.clone(), entry.stack.take()?))
         });
+        self.running[hart()] = next.as_ref().map(|(task, _)| task.tid);
         time::set_alarm(next.as_ref().map_or(alarm, |_| alarm.min(TIME_SLICE)));
         self.preempt();
         next
@@ -133,9 +144,9 @@ impl Tasks {
         if entry.task.takes_turns() {
             entry.ticket = next_ticket();
         }
-        let finished =
-            |entry: &mut Entry| matches!(entry.state, State::Finished) && entry.stack.is_some();
-        self.0.extract_if(.., finished).next()
+        let tid = self.running[hart()].take()?;
+        let found = self.by_tid.find_entry(hash(tid), |entry| entry.task.tid == tid).ok()?;
+        matches!(found.get().state, State::Finished).then(|| found.remove().0)
     }
 }
 
@@ -165,10 +176,10 @@ pub fn spawn(task: Arc<Task>, body: impl FnOnce(&Arc<Task>) + Send + 'static) ->
         unparked: false,
     };
     let mut tasks = TASKS.lock();
-    if tasks.0.len() == MAX_TASKS {
+    if tasks.by_tid.len() == MAX_TASKS {
         return Err(Errno(EAGAIN));
     }
-    tasks.0.push(entry);
+    tasks.by_tid.insert_unique(hash(entry.task.tid), entry, |entry| hash(entry.task.tid));
     tasks.preempt();
     Ok(())
 }

@@ -1,7 +1,7 @@
 /* Futexes on pages that are absent, read-only, copied or shared. */
 #include "check.h"
 
-/* The kernel's two calls for this program: see src/futex.rs. */
+/* The kernel's two calls for this program: see src/mm/tripwire.rs. */
 enum { SYS_EVICT_AFTER_READ = 1000, SYS_FAULTS_UNDER_LOCK };
 
 static long faults_under_lock(void) { return CALL(SYS_FAULTS_UNDER_LOCK); }

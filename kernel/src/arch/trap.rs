@@ -77,7 +77,10 @@ pub(super) extern "C" fn kernel_trap(registers: &mut Registers) {
     let may_fault = user_load as *const () as usize..user_access_failed as *const () as usize;
     match last_trap() {
         Trap::Interrupt => crate::sched::reschedule(),
-        Trap::PageFault(..) if may_fault.contains(&registers[PC]) => registers[PC] = may_fault.end,
+        Trap::PageFault(..) if may_fault.contains(&registers[PC]) => {
+            crate::mm::tripwire::after_fault();
+            registers[PC] = may_fault.end;
+        }
         trap => panic!("{trap:x?} in the kernel at {:#x}", registers[PC]),
     }
 }

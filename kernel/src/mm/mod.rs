@@ -2,6 +2,7 @@
 
 pub mod heap;
 mod space;
+pub mod tripwire;
 pub mod user;
 
 use alloc::boxed::Box;

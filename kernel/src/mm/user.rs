@@ -6,7 +6,7 @@
 use bytemuck::Pod;
 use linux_raw_sys::errno::EFAULT;
 
-use super::{Access, AddressSpace, PAGE, user_range};
+use super::{Access, AddressSpace, PAGE, tripwire, user_range};
 use crate::Errno;
 use crate::arch::trap::{user_compare_exchange, user_copy, user_load};
 
@@ -39,10 +39,12 @@ impl Field {
     }
 }
 
-/// Reads an aligned word atomically, unless its page is absent.
-pub fn try_load(address: usize, size: usize) -> Option<u64> {
+/// Reads an aligned word of the active `space` atomically, unless its page is absent.
+pub fn try_load(space: &AddressSpace, address: usize, size: usize) -> Option<u64> {
     let field = Field::new(address, size)?;
-    Some(field.within(field.load_container()?))
+    let container = field.load_container()?;
+    tripwire::after_load(space, address);
+    Some(field.within(container))
 }
 
 /// Replaces an aligned word if it holds `old`, and returns what it held, unless its page is

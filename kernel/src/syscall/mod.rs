@@ -14,6 +14,7 @@ use linux_raw_sys::errno::EINTR;
 use linux_raw_sys::general as linux;
 
 use crate::arch::trap::{A0, A7, PC, Registers};
+use crate::mm::tripwire;
 use crate::task::Task;
 use crate::{Errno, futex, sched, signal};
 
@@ -123,6 +124,9 @@ fn dispatch(task: &Arc<Task>, registers: &mut Registers) -> Outcome {
             sched::yield_now();
             Ok(0)
         }
+
+        tripwire::EVICT_AFTER_READ => Ok(tripwire::arm(a)),
+        tripwire::FAULTS_UNDER_LOCK => Ok(tripwire::faults_under_lock()),
 
         // The futex calls, and `ENOSYS` for all the rest.
         number => futex::syscall(task, number, arguments),
