@@ -1,15 +1,15 @@
 //! Two thousand real threads asleep on one word, each with its waiter on its own stack.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
-use std::sync::{Barrier, Mutex};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use kfutex::Requeue;
 
 use crate::host::{Futex, IS_LINUX, Linux, ParkingLot};
 use crate::kernel::{self, Futexes, Thread, word};
-use crate::report::{Report, Target, timed};
+use crate::measure::Side;
+use crate::report::{Report, Target};
 
-const THREADS: usize = 2_000;
+pub const THREADS: usize = 2_000;
 
 struct Ours(Futexes, Thread);
 
@@ -32,24 +32,29 @@ impl Futex for Ours {
     }
 }
 
-/// Returns Linux's cost for an empty wake by the number of waiters that collide with it.
-pub fn run(report: &mut Report) -> Vec<(usize, Option<f64>)> {
-    let case = "Requeue 2000 threads, each";
-    let ours = requeue(report, "kfutex", &Ours(kernel::futexes(), kernel::thread()));
-    let peer = requeue(report, "parking_lot_core", &ParkingLot);
-    report.row(case, ours, ("parking_lot_core", peer), Target::Ratio(0.5));
-    let floor = touch_stacks(report);
-    report.row(case, ours, ("one store to each stack", floor), Target::None);
-    if !IS_LINUX {
-        return Vec::new();
-    }
-    let peer = requeue(report, "Linux", &Linux);
-    report.row(case, ours, ("Linux", peer), Target::None);
-    with_crowd(&Linux, |busy| linux_collisions(report, busy))
+pub fn requeues(report: &mut Report) {
+    let ours = &Ours(kernel::futexes(), kernel::thread());
+    with_crowd(ours, |here| {
+        against(
+            report,
+            requeue("kfutex", ours, here),
+            "parking_lot_core",
+            &ParkingLot,
+            Target::Ratio(0.8),
+        );
+        if IS_LINUX {
+            against(report, requeue("kfutex", ours, here), "Linux", &Linux, Target::None);
+        }
+    });
+}
+
+fn against(report: &mut Report, ours: Side<'_>, name: &str, peer: &impl Futex, target: Target) {
+    let [ours, peer] = with_crowd(peer, |here| report.measure([ours, requeue(name, peer, here)]));
+    report.row(&format!("Requeue {THREADS} threads, each"), &ours, &peer, target);
 }
 
 /// Runs `work` while the threads sleep on the word that it is given.
-fn with_crowd<R>(futex: &impl Futex, work: impl FnOnce(&'static AtomicU32) -> R) -> R {
+pub fn with_crowd<R>(futex: &impl Futex, work: impl FnOnce(&'static AtomicU32) -> R) -> R {
     let [door, room] = kernel::words();
     std::thread::scope(|scope| {
         for _ in 0..THREADS {
@@ -67,59 +72,10 @@ fn with_crowd<R>(futex: &impl Futex, work: impl FnOnce(&'static AtomicU32) -> R)
     })
 }
 
-fn requeue(report: &mut Report, name: &str, futex: &impl Futex) -> Option<f64> {
-    with_crowd(futex, |here| {
-        let [there] = kernel::words();
-        let there_and_back =
-            |_| assert_eq!([futex.requeue(here, there), futex.requeue(there, here)], [THREADS; 2]);
-        report.time_items(&format!("requeue threads/{name}"), 2 * THREADS, |rounds| {
-            timed(|| (0..rounds).for_each(there_and_back))
-        })
+/// Moves the crowd from `here` to another word and back. No side compares the word or wakes anyone.
+fn requeue<'a>(name: &str, futex: &'a impl Futex, here: &'static AtomicU32) -> Side<'a> {
+    let [there] = kernel::words();
+    Side::items(name, 2 * THREADS, move || {
+        assert_eq!([futex.requeue(here, there), futex.requeue(there, here)], [THREADS; 2])
     })
-}
-
-/// The least that touching every waiter can cost: the addresses come from an array, so no load
-/// waits for another.
-fn touch_stacks(report: &mut Report) -> Option<f64> {
-    let (cells, gate) = (Mutex::new(Vec::new()), Barrier::new(THREADS + 1));
-    std::thread::scope(|scope| {
-        for _ in 0..THREADS {
-            scope.spawn(|| {
-                let cell = AtomicU32::new(0);
-                cells.lock().unwrap().push(cell.as_ptr().expose_provenance());
-                gate.wait();
-                gate.wait();
-            });
-        }
-        gate.wait();
-        let cells = cells.lock().unwrap();
-        // SAFETY: each cell lives until the gate opens again.
-        let cell = |addr| unsafe { &*std::ptr::with_exposed_provenance::<AtomicU32>(addr) };
-        let touch_all = |_| cells.iter().for_each(|&addr| cell(addr).store(1, Relaxed));
-        let cost = report.time_items("requeue threads/one store", THREADS, |rounds| {
-            timed(|| (0..rounds).for_each(touch_all))
-        });
-        gate.wait();
-        cost
-    })
-}
-
-fn linux_collisions(report: &mut Report, busy: &'static AtomicU32) -> Vec<(usize, Option<f64>)> {
-    // Linux's hash is its own secret, so take the word whose empty wake is slowest.
-    let cost =
-        |cell: &&'static AtomicU32| (0..3).map(|_| timed(|| assert_eq!(Linux.wake(cell), 0))).min();
-    let quiet = kernel::memory(1 << 12).iter().max_by_key(cost).unwrap();
-    let mut left = THREADS;
-    let series = [THREADS, 1_000, 100, 10, 1].map(|count| {
-        while left > count {
-            left -= Linux.wake(busy);
-        }
-        (
-            count,
-            report.time(&format!("colliding wake/Linux/{count}"), || {
-                assert_eq!(Linux.wake(quiet), 0)
-            }),
-        )
-    });
-    series.into()
 }

@@ -1,10 +1,44 @@
-//! The peers: parking_lot_core, and the host's own futex where the host is Linux.
+//! The host: its CPU, and the peers that sleep on it, parking_lot_core and Linux's own futex.
 
 use std::sync::atomic::AtomicU32;
 
 use parking_lot_core::{DEFAULT_PARK_TOKEN, DEFAULT_UNPARK_TOKEN, RequeueOp};
 
 pub const IS_LINUX: bool = cfg!(target_os = "linux");
+
+/// The CPU's name, family and model, and how many of its cores the run may use.
+pub fn cpu() -> String {
+    let info = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let field = |keys: &[&str]| {
+        let mut fields = info.lines().filter_map(|line| line.split_once(':'));
+        fields.find(|(key, _)| keys.contains(&key.trim())).map_or("unknown", |it| it.1.trim())
+    };
+    // Arm's names follow x86's.
+    let name = field(&["model name", "CPU implementer"]);
+    let (family, model) =
+        (field(&["cpu family", "CPU architecture"]), field(&["model", "CPU part"]));
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    format!("{name}, family {family}, model {model}, {cores} cores")
+}
+
+/// Keeps the calling thread on the `index`th of the CPUs that it may use, if there are so many.
+#[cfg(target_os = "linux")]
+pub fn stay_on_cpu(index: usize) {
+    const SIZE: usize = size_of::<libc::cpu_set_t>();
+    // SAFETY: zeroes are an empty set, each set has `SIZE` bytes, and each CPU number fits in one.
+    unsafe {
+        let [mut allowed, mut chosen]: [libc::cpu_set_t; 2] = std::mem::zeroed();
+        assert_eq!(libc::sched_getaffinity(0, SIZE, &mut allowed), 0);
+        if let Some(cpu) = (0..8 * SIZE).filter(|&cpu| libc::CPU_ISSET(cpu, &allowed)).nth(index) {
+            libc::CPU_SET(cpu, &mut chosen);
+            assert_eq!(libc::sched_setaffinity(0, SIZE, &chosen), 0);
+        }
+    }
+}
+
+/// Elsewhere the host's scheduler places the threads.
+#[cfg(not(target_os = "linux"))]
+pub fn stay_on_cpu(_: usize) {}
 
 /// A futex in three verbs, so that one benchmark serves every implementation.
 pub trait Futex: Sync {

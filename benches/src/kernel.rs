@@ -1,6 +1,7 @@
 //! An `Mm` and a `Task` as cheap as a kernel's: a direct load, and a pointer to a thread.
 
 use std::hash::{BuildHasher, RandomState};
+use std::hint::black_box;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{OnceLock, RwLock};
@@ -13,13 +14,19 @@ use kfutex::{
 
 pub type Futexes = kfutex::Futexes<Thread>;
 
-/// The default configuration, with a random seed.
+/// The configuration that every case starts from. It is the one place that chooses the number of
+/// owner locks.
 pub fn builder() -> Builder {
     Builder::new(RandomState::new().hash_one(0))
 }
 
 pub fn futexes() -> Futexes {
     builder().build().unwrap()
+}
+
+/// Keeps `value` for the rest of the run.
+pub fn leak<V>(value: V) -> &'static V {
+    Box::leak(Box::new(value))
 }
 
 /// Words of user memory, all zero, that last for the whole run.
@@ -40,9 +47,11 @@ pub fn words<const N: usize>() -> [&'static AtomicU32; N] {
     [(); N].map(|()| &memory(64)[32])
 }
 
+/// Polls with a waker that does nothing. The optimiser cannot see that, so every implementation
+/// pays the same indirect calls to clone it and to wake it.
 #[inline]
 pub fn poll<F: Future>(future: Pin<&mut F>) -> Poll<F::Output> {
-    future.poll(&mut Context::from_waker(Waker::noop()))
+    future.poll(&mut Context::from_waker(black_box(Waker::noop())))
 }
 
 /// Polls `future` once, and it must go to sleep.
@@ -100,6 +109,8 @@ impl Mm for Direct {
 #[derive(Clone, Copy)]
 pub struct Thread<const PI: bool = true>(&'static Control);
 
+/// Aligned so that no two threads share a cache line.
+#[repr(align(128))]
 pub struct Control {
     id: TaskId,
     mm: &'static Direct,
@@ -107,7 +118,7 @@ pub struct Control {
     pub priority: AtomicU16,
     pub effective: AtomicU16,
     pub has_signal: AtomicBool,
-    /// The host thread to unpark. Without one, the task never sleeps.
+    /// The host thread to unpark. Without one, the task gets a signal as soon as it parks.
     pub host: OnceLock<std::thread::Thread>,
 }
 
@@ -131,7 +142,7 @@ impl<const PI: bool> Thread<PI> {
             has_signal: AtomicBool::new(false),
             host: OnceLock::new(),
         };
-        let (control, _padding) = Box::leak(Box::new((control, [0_u8; 128])));
+        let control = leak(control);
         threads.push(control);
         Self(control)
     }
@@ -140,7 +151,8 @@ impl<const PI: bool> Thread<PI> {
         self.0
     }
 
-    pub fn tid(self) -> u32 {
+    /// What a lock word holds when this thread owns it.
+    pub fn as_owner(self) -> u32 {
         self.0.id.0 as u32
     }
 }
@@ -177,7 +189,10 @@ impl<const PI: bool> Task for Thread<PI> {
     }
 
     fn park(&self, _: Option<Deadline>) {
-        std::thread::park();
+        match self.0.host.get() {
+            Some(_) => std::thread::park(),
+            None => self.0.has_signal.store(true, Relaxed),
+        }
     }
 
     fn unpark(&self) {

@@ -7,44 +7,37 @@ use std::task::Poll;
 
 use kfutex::{Requeue, Task, Width};
 
-use crate::fast_paths::{empty_wake, round_trip};
-use crate::kernel::{self, Futexes, Thread, addr, asleep, poll, word};
-use crate::report::{Report, Target, timed};
+use crate::fast_paths::round_trip;
+use crate::kernel::{self, Futexes, Thread, addr, asleep, leak, poll, word};
+use crate::measure::{Side, timed};
+use crate::report::{Report, Target};
 
 const CROWDS: [usize; 3] = [1_000, 10_000, 100_000];
 
-/// Returns the cost of an empty wake by the number of waiters that collide with it.
-pub fn run(report: &mut Report) -> Vec<(usize, Option<f64>)> {
-    let task = &kernel::thread();
-    let collisions = [1, 10, 100, 1_000, 2_000, 10_000, 100_000]
-        .map(|count| (count, collide(report, task, count)));
-    let [(_, one), .., (_, most)] = collisions;
-    report.row(
-        "Wake beside 100000 waiters of another word",
-        most,
-        ("beside 1", one),
-        Target::Ratio(2.0),
-    );
-
-    let [(least, base), larger @ ..] =
-        CROWDS.map(|count| (count, among_words(report, task, count)));
-    for (count, cost) in larger {
+pub fn words(report: &mut Report) {
+    let [base, larger @ ..] = report.measure(CROWDS.map(among_words));
+    for (count, cost) in CROWDS[1..].iter().zip(larger) {
         // The search is among the words of one bucket.
         let depth = |words: usize| (words as f64 / 256.0).log2();
-        let (case, peer) =
-            (format!("Queue and wake among {count} words"), format!("among {least}"));
-        report.row(&case, cost, (&peer, base), Target::Ratio(depth(count) / depth(least)));
+        let target = Target::Ratio(depth(*count) / depth(CROWDS[0]));
+        report.row(&format!("Queue and wake among {count} words"), &cost, &base, target);
     }
+}
 
-    let series = CROWDS.map(|count| (count, wake_all(report, task, count)));
-    report.linear("Wake-all, each waiter", &series);
-    let series = CROWDS.map(|count| (count, requeue_all(report, task, count)));
-    report.linear("Requeue-all, each waiter", &series);
-    let series = [1, 8, 128].map(|count| (count, waitv(report, task, count)));
-    report.linear("Waitv, each word", &series);
-    let series = [1_000, 1_000_000].map(|count| (count, robust(report, task, count)));
-    report.linear("Robust list, each lock", &series);
-    collisions.into()
+pub fn wakes(report: &mut Report) {
+    report.linear("Wake-all, each waiter", CROWDS.map(wake_all));
+}
+
+pub fn requeues(report: &mut Report) {
+    report.linear("Requeue-all, each waiter", CROWDS.map(requeue_all));
+}
+
+pub fn vectors(report: &mut Report) {
+    report.linear("Waitv, each word", [1, 8, 128].map(waitv));
+}
+
+pub fn robust_lists(report: &mut Report) {
+    report.linear("Robust list, each lock", [1_000, 1_000_000].map(robust));
 }
 
 /// One sleeping waiter on each of `cells`.
@@ -59,56 +52,47 @@ pub fn sleepers<'a>(
         .collect()
 }
 
-fn collide(report: &mut Report, task: &Thread, count: usize) -> Option<f64> {
-    let (futexes, [busy, quiet]) =
-        (&kernel::builder().buckets(1).build().unwrap(), kernel::words());
-    let _crowd = sleepers(futexes, task, vec![busy; count]);
-    report.time(&format!("colliding wake/kfutex/{count}"), || empty_wake(futexes, task, quiet))
+fn fixture() -> (&'static Futexes, &'static Thread) {
+    (leak(kernel::futexes()), leak(kernel::thread()))
 }
 
-fn among_words(report: &mut Report, task: &Thread, count: usize) -> Option<f64> {
+fn among_words(count: usize) -> Side<'static> {
     // The words that are timed lie scattered among the others.
-    let (futexes, cells) = (&kernel::futexes(), kernel::memory(2 * count));
-    let _crowd = sleepers(futexes, task, cells.iter().step_by(2));
-    let mut own =
-        cells.iter().skip(1).step_by(count / 128 * 2).collect::<Vec<_>>().into_iter().cycle();
-    report.time(&format!("among words/{count}"), || round_trip(futexes, task, own.next().unwrap()))
+    let ((futexes, task), cells) = (fixture(), kernel::memory(2 * count));
+    leak(sleepers(futexes, task, cells.iter().step_by(2)));
+    let own: Vec<_> = cells.iter().skip(1).step_by(count / 128 * 2).collect();
+    Side::items(format!("among {count}"), own.len(), move || {
+        own.iter().for_each(|cell| round_trip(futexes, task, cell))
+    })
 }
 
-fn wake_all(report: &mut Report, task: &Thread, count: usize) -> Option<f64> {
-    let (futexes, [cell]) = (&kernel::futexes(), kernel::words());
-    let round = |_| {
+fn wake_all(count: usize) -> Side<'static> {
+    let ((futexes, task), [cell]) = (fixture(), kernel::words());
+    Side::self_timed(format!("of {count}"), count, move || {
         let _crowd = sleepers(futexes, task, vec![cell; count]);
         timed(|| assert_eq!(futexes.wake(task, word(cell), usize::MAX), Ok(count)))
-    };
-    report.time_items(&format!("wake-all/{count}"), count, |rounds| (0..rounds).map(round).sum())
+    })
 }
 
-fn requeue_all(report: &mut Report, task: &Thread, count: usize) -> Option<f64> {
-    let (futexes, [here, there]) = (&kernel::futexes(), kernel::words());
-    let _crowd = sleepers(futexes, task, vec![here; count]);
-    let there_and_back = |_| {
+fn requeue_all(count: usize) -> Side<'static> {
+    let ((futexes, task), [here, there]) = (fixture(), kernel::words());
+    leak(sleepers(futexes, task, vec![here; count]));
+    Side::items(format!("of {count}"), 2 * count, move || {
         for (from, to) in [(here, there), (there, here)] {
             let op = Requeue::new(word(from), word(to)).move_up_to(usize::MAX).if_holds(0);
             assert_eq!(futexes.requeue(task, black_box(op)).map(|done| done.moved), Ok(count));
         }
-    };
-    report.time_items(&format!("requeue-all/{count}"), 2 * count, |rounds| {
-        timed(|| (0..rounds).for_each(there_and_back))
     })
 }
 
-fn waitv(report: &mut Report, task: &Thread, count: usize) -> Option<f64> {
-    let (futexes, cells) = (&kernel::futexes(), kernel::memory(count));
+fn waitv(count: usize) -> Side<'static> {
+    let ((futexes, task), cells) = (fixture(), kernel::memory(count));
     let watches: Vec<_> = cells.iter().map(|cell| word(cell).holds(0)).collect();
-    let round = |_| {
+    Side::items(format!("of {count}"), count, move || {
         let mut wait = pin!(futexes.waitv_async(task, black_box(&watches), None));
         assert!(poll(wait.as_mut()).is_pending());
         assert_eq!(futexes.wake(task, word(&cells[count - 1]), 1), Ok(1));
         assert_eq!(poll(wait), Poll::Ready(Ok(count - 1)));
-    };
-    report.time_items(&format!("waitv/{count}"), count, |rounds| {
-        timed(|| (0..rounds).for_each(round))
     })
 }
 
@@ -129,15 +113,14 @@ pub fn robust_list(count: usize) -> &'static [AtomicU32] {
     cells
 }
 
-fn robust(report: &mut Report, task: &Thread, count: usize) -> Option<f64> {
-    let (futexes, cells) = (&kernel::futexes(), robust_list(count));
-    let locks = || cells[8..].iter().step_by(4);
-    let round = |_| {
-        locks().for_each(|lock| lock.store(task.tid(), Relaxed));
+fn robust(count: usize) -> Side<'static> {
+    let ((futexes, task), cells) = (fixture(), robust_list(count));
+    Side::self_timed(format!("of {count}"), count, move || {
+        let locks = || cells[8..].iter().step_by(4);
+        locks().for_each(|lock| lock.store(task.as_owner(), Relaxed));
         task.state().set_robust_list(Width::Bits64, addr(&cells[0]));
         let elapsed = timed(|| futexes.exec(task));
         assert!(locks().all(|lock| lock.load(Relaxed) == 1 << 30));
         elapsed
-    };
-    report.time_items(&format!("robust list/{count}"), count, |rounds| (0..rounds).map(round).sum())
+    })
 }

@@ -5,7 +5,8 @@ use std::path::Path;
 
 use plotters::prelude::*;
 
-type Series = [(usize, Option<f64>)];
+/// Nanoseconds by the number of waiters.
+type Series = [(usize, f64)];
 
 pub fn collisions(path: &Path, ours: &Series, linux: &Series) -> Result<(), Box<dyn Error>> {
     let canvas = SVGBackend::new(path, (640, 380)).into_drawing_area();
@@ -27,7 +28,7 @@ pub fn collisions(path: &Path, ours: &Series, linux: &Series) -> Result<(), Box<
     for (name, series, colour) in
         [("Linux, with its system-call entry", linux, RED), ("kfutex", ours, BLUE)]
     {
-        let points = series.iter().filter_map(|(count, cost)| Some((*count as f64, (*cost)?)));
+        let points = series.iter().map(|&(count, cost)| (count as f64, cost));
         chart
             .draw_series(LineSeries::new(points, colour.filled().stroke_width(2)).point_size(3))?
             .label(name)

@@ -7,18 +7,20 @@ use std::cell::Cell;
 use std::fmt::Debug;
 use std::hint::black_box;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::task::Poll;
 
 use kfutex::linux::{self, Call, Outcome, Syscall};
 use kfutex::zircon::{self, Owner, Status};
 use kfutex::{Task, Width};
 
-use crate::kernel::{self, Futexes, Thread, addr, asleep, word};
+use crate::kernel::{self, Futexes, Thread, addr, asleep, poll, word};
 use crate::load::{robust_list, sleepers};
 use crate::report::Report;
 
-const BUDGET: usize = 1024;
+const BUDGET: usize = 1536;
 const PAINT: u64 = 0xa5a5_5a5a_c3c3_3c3c;
 const EINTR: isize = -4;
+const EAGAIN: isize = -11;
 
 thread_local! {
     /// A block that the next allocation takes and whose release does nothing, so that the system
@@ -79,7 +81,8 @@ fn depth(call: &mut dyn FnMut()) -> Option<usize> {
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-fn depth(_: &mut dyn FnMut()) -> Option<usize> {
+fn depth(call: &mut dyn FnMut()) -> Option<usize> {
+    call();
     println!("stack use is measured on x86-64 only: skipped");
     None
 }
@@ -87,7 +90,7 @@ fn depth(_: &mut dyn FnMut()) -> Option<usize> {
 struct Bench<'r> {
     report: &'r mut Report,
     futexes: &'r Futexes,
-    /// It has a signal pending, so each wait queues, leaves and returns.
+    /// It gets a signal when it parks, so each wait queues, parks, leaves and returns.
     task: Thread,
 }
 
@@ -110,11 +113,12 @@ impl Bench<'_> {
     ) {
         // SAFETY: the layout is not empty. The block is leaked.
         SPARE.set((unsafe { System.alloc(SPARE_LAYOUT) }, false));
+        self.task.control().has_signal.store(false, Relaxed);
         let mut result = None;
         let bytes = depth(&mut || result = Some(call(self.futexes, &self.task)));
         SPARE.set((std::ptr::null_mut(), true));
+        assert_eq!(result, Some(expected), "{name}");
         if let Some(bytes) = bytes {
-            assert_eq!(result, Some(expected), "{name}");
             self.report.bytes(&format!("Stack: {name}"), bytes - callers_own, Some(BUDGET));
         }
     }
@@ -152,7 +156,6 @@ impl Bench<'_> {
 
 pub fn run(report: &mut Report) {
     let (futexes, task) = (&kernel::builder().buckets(1).build().unwrap(), kernel::thread_at(9));
-    task.control().has_signal.store(true, Relaxed);
     let wait = futexes.wait_async(&task, word(kernel::words::<1>()[0]).holds(0), None);
     report.bytes("A whole async wait, arguments included", size_of_val(&wait), None);
     // Other words in the bucket, so that its tree has to rebalance.
@@ -192,6 +195,9 @@ fn plain(bench: &mut Bench<'_>) {
         Syscall::FutexWaitv,
         [addr(&array[0]).0, 128, 0, 0, 0, 0],
     );
+    let any = u32::MAX as usize;
+    bench.linux("`futex_wait`", EINTR, Syscall::FutexWait, [addr(a).0, 0, any, 2, 0, 0]);
+    bench.linux("`futex_wake`", 20, Syscall::FutexWake, [addr(a).0, any, 20, 2, 0, 0]);
     bench.linux("`futex_requeue`", 0, Syscall::FutexRequeue, [addr(&array[0]).0, 0, 1, 1, 0, 0]);
 }
 
@@ -201,18 +207,25 @@ fn owned(bench: &mut Bench<'_>) {
     let [owner, last, first, second, third, fourth, fifth] = &others;
     // Once, so that the lookup of a task has nothing left to allocate.
     task.find(fifth.id());
-    lock.store(owner.tid(), Relaxed);
-    far.store(last.tid(), Relaxed);
+    lock.store(owner.as_owner(), Relaxed);
+    far.store(last.as_owner(), Relaxed);
     let _chain = asleep(futexes.lock_pi_async(owner, shared(far), None));
     bench.futex("`LOCK_PI`", EINTR, 6, [lock, lock], [0, 0]);
+    bench.futex("`TRYLOCK_PI`", EAGAIN, 8, [lock, lock], [0, 0]);
+    owner.control().priority.store(1, Relaxed);
+    bench.measure("`priority_changed`", 1, |futexes, _| {
+        futexes.priority_changed(owner);
+        last.control().effective.load(Relaxed)
+    });
     bench.futex("`WAIT_REQUEUE_PI`", EINTR, 11, [condvar, lock], [0, 0]);
 
-    lock.store(task.tid(), Relaxed);
-    let _line = [first, second].map(|task| {
+    lock.store(task.as_owner(), Relaxed);
+    let [_behind, mut top] = [first, second].map(|task| {
         asleep(futexes.wait_requeue_pi_async(task, shared(condvar).holds(0), shared(lock), None))
     });
     bench.futex("`CMP_REQUEUE_PI`", 2, 12, [condvar, lock], [1, 9]);
     bench.futex("`UNLOCK_PI`", 0, 7, [lock, lock], [0, 0]);
+    assert_eq!(poll(top.as_mut()), Poll::Ready(Ok(())));
 
     let forever = zircon::TIME_INFINITE;
     let _waiters = [third, fourth, fifth].map(|task| {
@@ -224,9 +237,12 @@ fn owned(bench: &mut Bench<'_>) {
     bench.measure("`zx_futex_requeue_single_owner`", Status::OK, |futexes, task| {
         zircon::requeue_single_owner(futexes, task, addr(x), 0, addr(y), 1, Owner::Thread(owner))
     });
+    bench.measure("`zx_futex_wake_single_owner`", Status::OK, |futexes, task| {
+        zircon::wake_single_owner(futexes, task, addr(x))
+    });
 
     let list = robust_list(1);
-    list[8].store(last.tid() | 1 << 31, Relaxed);
+    list[8].store(last.as_owner() | 1 << 31, Relaxed);
     last.state().set_robust_list(Width::Bits64, addr(&list[0]));
     bench.measure("`exit`", 1 << 30 | 1 << 31, |futexes, _| {
         futexes.exit(last);

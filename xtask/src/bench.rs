@@ -16,7 +16,7 @@ pub struct Args {
     /// Run each benchmark once without timing it, to see that it works
     #[arg(long, conflicts_with_all = ["check", "plot"])]
     smoke: bool,
-    /// Time only the benchmarks whose name matches this regular expression
+    /// Run only the cases whose name matches this regular expression; one that matches none lists them
     filter: Option<String>,
 }
 
@@ -24,7 +24,7 @@ pub fn run(args: &Args) -> Result<()> {
     let mut bench = limited(1200, env!("CARGO"));
     bench.args(["bench", "--quiet", "--package=kfutex-bench", "--"]).args(&args.filter);
     if args.smoke {
-        bench.arg("--test");
+        bench.arg("--smoke");
     }
     if args.check {
         bench.env("KFUTEX_BENCH_CHECK", "1");
@@ -33,6 +33,9 @@ pub fn run(args: &Args) -> Result<()> {
         bench.env("KFUTEX_BENCH_PLOT", root().join("docs/collisions.svg"));
     }
     let outcome = run_command(&mut bench);
+    if args.filter.is_some() {
+        return outcome;
+    }
     if cfg!(target_os = "linux") {
         let (lean, full) = (code_size("")?, code_size("pi")?);
         println!("Code for the Linux ABI: {lean} B, or {full} B with priority inheritance");

@@ -1,0 +1,108 @@
+//! The longest time for which a call holds a lock, which is how long a kernel has interrupts off.
+//!
+//! A hold lasts from taking a first lock until none is held. The host may interrupt any hold, but
+//! that only lengthens it, so a sample is the least, over several runs, of each run's longest hold.
+
+use std::cell::Cell;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use kfutex::SpinLock;
+use kfutex::lock_api::{GuardNoSend, RawMutex};
+
+use crate::inheritance::chain;
+use crate::kernel::{self, Thread, asleep, leak, poll, word};
+use crate::measure::Side;
+use crate::report::{Report, Target};
+
+/// The runs in a sample, the same for a small load as for a large one.
+const RUNS: u64 = 9;
+
+thread_local! {
+    static DEPTH: Cell<u32> = const { Cell::new(0) };
+    static TAKEN_AT: Cell<Option<Instant>> = const { Cell::new(None) };
+    /// The longest hold so far, or nothing while holds are not being measured.
+    static LONGEST: Cell<Option<Duration>> = const { Cell::new(None) };
+}
+
+/// The default lock, with a clock around each outermost hold.
+struct MeasuringLock(SpinLock);
+
+impl MeasuringLock {
+    fn note_taken() {
+        if DEPTH.replace(DEPTH.get() + 1) == 0 && LONGEST.get().is_some() {
+            TAKEN_AT.set(Some(Instant::now()));
+        }
+    }
+}
+
+// SAFETY: the inner lock gives the exclusion.
+unsafe impl RawMutex for MeasuringLock {
+    const INIT: Self = Self(SpinLock::INIT);
+
+    type GuardMarker = GuardNoSend;
+
+    fn lock(&self) {
+        self.0.lock();
+        Self::note_taken();
+    }
+
+    fn try_lock(&self) -> bool {
+        self.0.try_lock().then(Self::note_taken).is_some()
+    }
+
+    unsafe fn unlock(&self) {
+        if DEPTH.replace(DEPTH.get() - 1) == 1
+            && let Some(taken_at) = TAKEN_AT.take()
+        {
+            LONGEST.set(LONGEST.get().max(Some(taken_at.elapsed())));
+        }
+        // SAFETY: the caller holds this lock, and so the inner one.
+        unsafe { self.0.unlock() }
+    }
+}
+
+fn longest_hold(call: impl FnOnce()) -> Duration {
+    LONGEST.set(Some(Duration::ZERO));
+    call();
+    LONGEST.take().unwrap()
+}
+
+/// Samples `run`, less the clock's own share of a hold, which would draw every ratio towards one.
+fn side(name: String, mut run: impl FnMut() -> Duration + 'static) -> Side<'static> {
+    let lock = kfutex::lock_api::Mutex::<MeasuringLock, ()>::new(());
+    let empty = (0..1_000).map(|_| longest_hold(|| drop(lock.lock()))).min().unwrap();
+    Side::least_of(name, RUNS, move || run().saturating_sub(empty).max(Duration::from_nanos(1)))
+}
+
+fn futexes() -> &'static kfutex::Futexes<Thread, MeasuringLock> {
+    leak(kernel::builder().build().unwrap())
+}
+
+pub fn wakes(report: &mut Report) {
+    let [few, many] = report.measure([100, 20_000].map(wake));
+    report.row("Longest hold in a wake of 20000", &many, &few, Target::Ratio(5.0));
+}
+
+fn wake(count: usize) -> Side<'static> {
+    let (futexes, task, [cell]) = (futexes(), kernel::thread(), kernel::words());
+    side(format!("of {count}"), move || {
+        let wait = |_| asleep(futexes.wait_async(&task, word(cell).holds(0), None));
+        let mut crowd: Vec<_> = (0..count).map(wait).collect();
+        let longest =
+            longest_hold(|| assert_eq!(futexes.wake(&task, word(cell), usize::MAX), Ok(count)));
+        assert!(crowd.iter_mut().all(|wait| poll(wait.as_mut()) == Poll::Ready(Ok(()))));
+        longest
+    })
+}
+
+pub fn boosts(report: &mut Report) {
+    let [few, many] = report.measure([100, 1_000].map(boost));
+    let case = "Longest hold in a boost and de-boost through 1000 owners";
+    report.row(case, &many, &few, Target::Ratio(5.0));
+}
+
+fn boost(owners: usize) -> Side<'static> {
+    let round = chain(futexes(), owners);
+    side(format!("through {owners}"), move || longest_hold(&round))
+}
