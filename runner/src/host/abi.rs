@@ -41,14 +41,18 @@ pub enum Sys {
     SchedSetscheduler,
     SetRobustList,
     SetTidAddress,
+    Setns,
     Setsid,
     Shmat,
+    Unshare,
     Vfork,
     Wait4,
+    Waitid,
+    Waitpid,
 }
 
 /// Each call's number on x86-64 and on i386.
-const NUMBERS: [(Sys, Option<u32>, Option<u32>); 27] = [
+const NUMBERS: [(Sys, Option<u32>, Option<u32>); 31] = [
     (Sys::Futex, Some(202), Some(422)),
     (Sys::FutexTime32, None, Some(240)),
     (Sys::FutexWaitv, Some(449), Some(449)),
@@ -74,6 +78,10 @@ const NUMBERS: [(Sys, Option<u32>, Option<u32>); 27] = [
     (Sys::Prctl, Some(157), Some(172)),
     (Sys::Pause, Some(34), Some(29)),
     (Sys::Wait4, Some(61), Some(114)),
+    (Sys::Waitid, Some(247), Some(284)),
+    (Sys::Waitpid, None, Some(7)),
+    (Sys::Setns, Some(308), Some(346)),
+    (Sys::Unshare, Some(272), Some(310)),
     (Sys::Setsid, Some(112), Some(66)),
     (Sys::CloseRange, Some(436), Some(436)),
 ];

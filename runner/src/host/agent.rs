@@ -2,7 +2,7 @@
 //!
 //! A tracer can read and write a program's words, but cannot compare and swap them while the
 //! program runs. An agent can: it is a stopped process that shares the program's address space,
-//! and runs one `lock cmpxchg` at a time for the runner. It is no thread or child of the program,
+//! and runs one `lock cmpxchg` at a time for the runner. It is no thread of the program,
 //! so it keeps the memory within reach after `SIGKILL` or `execve`, when robust lists are walked.
 
 use nix::errno::Errno;
@@ -10,8 +10,10 @@ use nix::libc::{self, user_regs_struct};
 use nix::sys::ptrace;
 
 use super::abi::{Call, Sys};
+use super::borrowed::{Borrowed, borrow};
+use super::namespaces;
 use super::sched::{self, Policy};
-use super::tracee::{Borrowed, Event, Tracee};
+use super::tracee::{Event, Tracee};
 
 /// The agent's page. Each of the first four rows is `lock cmpxchg [rdi], rsi; int3`, at one width.
 const PAGE: [[u8; 8]; 6] = [
@@ -43,16 +45,24 @@ impl Agent {
     /// Starts an agent in the address space of `creator`, the only thread of its process.
     /// Gives none if the host allows none, and fails only if `creator` is killed.
     pub fn start(creator: &mut Borrowed) -> nix::Result<Option<Self>> {
-        // Through a go-between that dies at once, so that the runner adopts the agent.
-        let (go_between, local_id) = match creator.clone_with(&CLONE) {
+        if namespaces::next_child_is_init(creator.tracee) {
+            return Ok(None);
+        }
+        let (child, local_id) = match creator.clone_with(&CLONE) {
             Ok(child) => child,
             Err(Errno::ESRCH) => return Err(Errno::ESRCH),
             Err(_) => return Ok(None),
         };
-        let cloned = go_between.borrow(|go_between| go_between.clone_with(&CLONE));
-        go_between.destroy();
-        let agent = cloned
-            .and_then(|(process, _)| Self::prepare(process).inspect_err(|_| process.destroy()));
+        let prepare = |process: Tracee| Self::prepare(process).inspect_err(|_| process.destroy());
+        // The first process of a PID namespace would adopt an orphan, and `wait` would see that.
+        // It passes over a child like this one, which has no exit signal.
+        if creator.is_init {
+            return Ok(prepare(child).ok());
+        }
+        // The child is a go-between that dies at once, so that the agent is an orphan.
+        let cloned = borrow(child, false, |go_between| go_between.clone_with(&CLONE));
+        child.destroy();
+        let agent = cloned.and_then(|(process, _)| prepare(process));
         match creator.syscall(Sys::Wait4, &[local_id, 0, libc::__WALL as u64]) {
             Err(Errno::ESRCH) => Err(Errno::ESRCH),
             _ => Ok(agent.ok()),
@@ -60,7 +70,7 @@ impl Agent {
     }
 
     fn prepare(process: Tracee) -> nix::Result<Self> {
-        let page = process.borrow(|agent| {
+        let page = borrow(process, false, |agent| {
             // Out of reach of signals to the program's group, and holding none of its pipes.
             agent.syscall(Sys::Setsid, &[])?;
             agent.syscall(Sys::CloseRange, &[0, u32::MAX.into()])?;

@@ -21,7 +21,8 @@ const OPTIONS: Options = Options::PTRACE_O_EXITKILL
     .union(Options::PTRACE_O_TRACEFORK)
     .union(Options::PTRACE_O_TRACESECCOMP)
     .union(Options::PTRACE_O_TRACESYSGOOD)
-    .union(Options::PTRACE_O_TRACEVFORK);
+    .union(Options::PTRACE_O_TRACEVFORK)
+    .union(Options::PTRACE_O_TRACEVFORKDONE);
 
 /// Starts `command`. If it cannot be executed, the new process says why and exits with 127.
 pub fn launch(command: &[OsString], signals: &Signals) -> Result<Tracee> {

@@ -3,10 +3,14 @@
 
 pub mod abi;
 pub mod agent;
+pub mod borrowed;
+pub mod events;
 pub mod filter;
 pub mod launch;
+pub mod namespaces;
 pub mod objects;
 pub mod sched;
 pub mod signals;
+pub mod status;
 pub mod timers;
 pub mod tracee;

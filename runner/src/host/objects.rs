@@ -4,19 +4,31 @@ use std::collections::HashMap;
 use std::ffi::CString;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 use nix::libc::{self, c_int};
 
+use super::namespaces::Namespace;
 use super::tracee::Tracee;
+
+const PAGE_SIZE: u64 = 4096;
 
 /// An object as the host names it. The name passes to another object once this one is gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Inode {
     device: u64,
     number: u64,
-    /// System V segments are numbered apart from the other shared memory on their device.
-    is_segment: bool,
+    /// Each IPC namespace numbers its System V segments apart from all else on their device.
+    ipc_namespace: Option<u64>,
+}
+
+/// Where a System V segment was attached, and from which IPC namespace. The host does not say
+/// afterwards, when the process may be in another.
+#[derive(Clone, Copy)]
+pub struct Attachment {
+    pub address: u64,
+    segment: u64,
+    ipc_namespace: u64,
 }
 
 /// A line of `/proc/PID/maps`, seen from one address within it.
@@ -29,14 +41,14 @@ pub struct Mapping {
 }
 
 impl Mapping {
-    /// The mapping of `process` that holds `address`.
-    pub fn at(process: Tracee, address: u64) -> Option<Self> {
+    /// The mapping of `process` that holds `address`. `segments` are those it has attached.
+    pub fn at(process: Tracee, address: u64, segments: &[Attachment]) -> Option<Self> {
         let maps = BufReader::new(File::open(format!("/proc/{process}/maps")).ok()?);
         let mut lines = maps.split(b'\n').map_while(Result::ok);
-        lines.find_map(|line| Self::parse(&String::from_utf8_lossy(&line), address))
+        lines.find_map(|line| Self::parse(&String::from_utf8_lossy(&line), address, segments))
     }
 
-    fn parse(line: &str, address: u64) -> Option<Self> {
+    fn parse(line: &str, address: u64, segments: &[Attachment]) -> Option<Self> {
         let hex = |text: &str| u64::from_str_radix(text, 16).ok();
         let pair = |text: &str, separator: char| {
             let (first, second) = text.split_once(separator)?;
@@ -48,11 +60,16 @@ impl Mapping {
         let permissions = fields.next()?;
         let offset = hex(fields.next()?)?.wrapping_add(address - start);
         let (major, minor) = pair(fields.next()?, ':')?;
-        let inode = Inode {
-            device: libc::makedev(major as u32, minor as u32),
-            number: fields.next()?.parse().ok()?,
-            is_segment: fields.next().is_some_and(|path| path.starts_with("/SYSV")),
-        };
+        let number = fields.next()?.parse().ok()?;
+        let ipc_namespace = fields.next().filter(|path| path.starts_with("/SYSV")).map(|_| {
+            // One that `mremap` has moved is taken for the latest with its number.
+            let candidates = segments.iter().filter(|attached| attached.segment == number);
+            let base = address.wrapping_sub(offset);
+            let attached = candidates.max_by_key(|attached| attached.address == base);
+            attached.map_or(0, |attached| attached.ipc_namespace)
+        });
+        let device = libc::makedev(major as u32, minor as u32);
+        let inode = Inode { device, number, ipc_namespace };
         Some(Self {
             is_writable: permissions.contains('w'),
             is_shared: permissions.contains('s'),
@@ -61,10 +78,24 @@ impl Mapping {
     }
 }
 
+/// Whether `process` has its own copy of the page at `address`, in a private mapping of a file.
+pub fn is_copied(process: Tracee, address: u64) -> bool {
+    const PRESENT_OR_SWAPPED: u64 = 3 << 62;
+    const OF_A_FILE: u64 = 1 << 61;
+    let mut entry = [0; 8];
+    let position = address / PAGE_SIZE * entry.len() as u64;
+    let read = File::open(format!("/proc/{process}/pagemap"))
+        .and_then(|pages| pages.read_exact_at(&mut entry, position));
+    let entry = u64::from_ne_bytes(entry);
+    read.is_ok() && entry & PRESENT_OR_SWAPPED != 0 && entry & OF_A_FILE == 0
+}
+
 /// Ids for objects. None is given to two.
 #[derive(Default)]
 pub struct Objects {
     known: HashMap<Inode, Known>,
+    /// Ids for the IPC namespaces that the program has attached segments in.
+    ipc_namespaces: HashMap<Option<Namespace>, u64>,
     issued: u64,
 }
 
@@ -83,6 +114,21 @@ impl Objects {
         })
     }
 
+    /// Notes that the IPC namespace of `thread` is new, though its number may have been another's.
+    pub fn made_ipc_namespace(&mut self, thread: Tracee) {
+        self.ipc_namespaces.remove(&Namespace::of(thread, "ipc"));
+    }
+
+    /// Describes the segment `id` that `thread` has just attached at `address`.
+    pub fn attachment(&mut self, thread: Tracee, id: c_int, address: u64) -> Attachment {
+        let known = self.ipc_namespaces.entry(Namespace::of(thread, "ipc"));
+        let ipc_namespace = *known.or_insert_with(|| {
+            self.issued += 1;
+            self.issued
+        });
+        Attachment { address, segment: id as u64, ipc_namespace }
+    }
+
     /// Notes that `process` is about to map its file `fd`. If the file's inode number was another
     /// file's, that one's id is retired.
     pub fn will_map(&mut self, process: Tracee, fd: c_int) {
@@ -90,7 +136,7 @@ impl Objects {
         let (Ok(file), Some(handle)) = (fs::metadata(&path), Handle::of(&path)) else {
             return;
         };
-        let inode = Inode { device: file.dev(), number: file.ino(), is_segment: false };
+        let inode = Inode { device: file.dev(), number: file.ino(), ipc_namespace: None };
         let known = self.known.entry(inode).or_default();
         if known.handle.replace(handle).is_some_and(|former| former != handle) {
             known.id = None;

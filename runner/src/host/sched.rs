@@ -13,7 +13,7 @@ const HIGHEST: u8 = 99;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Policy {
     class: c_int,
-    pub priority: u8,
+    priority: u8,
 }
 
 impl Policy {
@@ -28,11 +28,16 @@ impl Policy {
         Ok(Self { class: class as c_int, priority: priority as u8 })
     }
 
-    /// This policy, raised to at least `priority`. The deadline class outranks them all.
-    pub fn boosted(self, priority: u8) -> Self {
-        if priority <= self.priority
-            || self.class & !libc::SCHED_RESET_ON_FORK == libc::SCHED_DEADLINE
-        {
+    /// The real-time priority, or one above them all in the deadline class.
+    pub fn rank(self) -> u8 {
+        let is_deadline = self.class & !libc::SCHED_RESET_ON_FORK == libc::SCHED_DEADLINE;
+        if is_deadline { HIGHEST + 1 } else { self.priority }
+    }
+
+    /// This policy, raised to at least `rank` or to the highest real-time priority.
+    pub fn boosted(self, rank: u8) -> Self {
+        let priority = rank.min(HIGHEST);
+        if priority <= self.rank() {
             return self;
         }
         let class = match self.priority {
@@ -56,14 +61,14 @@ pub fn runner_policy() -> Policy {
     Policy::of(RUNNER).unwrap_or_default()
 }
 
-/// Puts the runner above a thread of this real-time priority, as a kernel is, or as near as it may.
-pub fn outrank(priority: u8) {
-    if priority == 0 {
+/// Puts the runner above a thread of this rank, as a kernel is, or as near as it may.
+pub fn outrank(rank: u8) {
+    if rank == 0 {
         return;
     }
     let own = runner_policy();
     let raise = |to: u8| own.boosted(to).apply(RUNNER);
-    if own.priority <= priority {
-        let _ = raise(HIGHEST.min(priority + 1)).or_else(|_| raise(priority));
+    if own.rank() <= rank {
+        let _ = raise(rank + 1).or_else(|_| raise(rank));
     }
 }

@@ -6,6 +6,8 @@ use nix::libc;
 use nix::sys::signal::{self, SigHandler, SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
+use super::events::Events;
+use super::status::Status;
 use super::tracee::Tracee;
 
 /// The signals by which one process asks something of another.
@@ -46,15 +48,18 @@ impl Signals {
         self.inherited_mask.thread_set_mask()
     }
 
-    /// Takes every pending signal, and passes to `program` those that another process sent.
-    /// A terminal's signals, and those that the program sends to its group, reach it anyway.
-    pub fn forward(&self, program: Option<Tracee>) -> nix::Result<()> {
+    /// Takes every pending signal. `events` hears of `SIGCHLD`, and `program` gets those that
+    /// another process sent. A terminal's signals, and those that the program sends to its group,
+    /// reach it anyway.
+    pub fn take(&self, events: &mut Events, program: Option<Tracee>) -> nix::Result<()> {
         while let Some(info) = self.fd.read_signal()? {
             let signal = Signal::try_from(info.ssi_signo as i32)?;
-            let is_sent = info.ssi_code <= libc::SI_USER && signal != Signal::SIGCHLD;
-            if let Some(program) = program
-                && is_sent
-                && Tracee(info.ssi_pid as libc::pid_t).family().is_none()
+            let sender = Tracee(info.ssi_pid as libc::pid_t);
+            if signal == Signal::SIGCHLD {
+                events.suspect(sender);
+            } else if let Some(program) = program
+                && info.ssi_code <= libc::SI_USER
+                && Status::of(sender).family().is_none()
             {
                 let _ = signal::kill(program.pid(), signal);
             }

@@ -6,7 +6,6 @@
 use std::fmt;
 use std::io::{IoSlice, IoSliceMut};
 use std::mem::{self, offset_of};
-use std::str::FromStr;
 
 use nix::errno::Errno;
 use nix::libc::{self, c_int, c_uint, user_regs_struct};
@@ -14,7 +13,7 @@ use nix::sys::ptrace;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv, process_vm_writev};
 use nix::unistd::Pid;
 
-use super::abi::{Abi, Call, SYSCALL_LENGTH, Sys};
+use super::abi::{Abi, Call, SYSCALL_LENGTH};
 
 /// Linux's internal results that ask for a call to be made again. They never reach a program.
 pub mod restart {
@@ -39,6 +38,8 @@ pub enum Event {
     Syscall,
     /// It has created a thread or a process.
     Cloned,
+    /// The child that it made with `vfork` has left its memory.
+    VforkDone,
     /// It has replaced its program.
     Execed,
     /// It is about to die, and still has its memory and files.
@@ -53,21 +54,22 @@ pub enum Event {
     Dead(u8),
 }
 
-/// The next event of any thread, without waiting; `ECHILD` when no thread is left.
-///
-/// A death is reported again and again until [`Tracee::reap`], and its parent learns of it then.
-pub fn next_event() -> nix::Result<Option<(Tracee, Event)>> {
-    let peeked = wait(libc::P_ALL, 0, PEEK | libc::WNOHANG)?;
-    match peeked {
-        None | Some((_, Event::Dead(_))) => Ok(peeked),
-        // The stop may have given way to another since the peek.
-        Some((tracee, _)) => {
-            tracee.take_stop()?.map_or_else(next_event, |event| Ok(Some((tracee, event))))
-        }
-    }
+/// A thread that has an event, which is left for [`Tracee::take_event`]. The host searches them all.
+pub fn any_with_event() -> nix::Result<Option<Tracee>> {
+    Ok(look(libc::P_ALL, 0, PEEK)?.map(|(tracee, _)| tracee))
 }
 
 const PEEK: c_int = libc::WEXITED | libc::WSTOPPED | libc::WNOWAIT;
+
+/// Does not wait, and finds nothing if there is no such thread.
+fn look(kind: libc::idtype_t, id: c_int, flags: c_int) -> nix::Result<Option<(Tracee, Event)>> {
+    match wait(kind, id, flags | libc::WNOHANG) {
+        Err(Errno::ECHILD) => Ok(None),
+        // The sender of a signal has id 0 if it is outside the runner's PID namespace.
+        Err(Errno::EINVAL) if kind == libc::P_PID => Ok(None),
+        found => found,
+    }
+}
 
 // nix's `waitid` cannot report real-time signals.
 fn wait(kind: libc::idtype_t, id: c_int, flags: c_int) -> nix::Result<Option<(Tracee, Event)>> {
@@ -85,6 +87,7 @@ fn wait(kind: libc::idtype_t, id: c_int, flags: c_int) -> nix::Result<Option<(Tr
         (_, 0, signal) if signal == libc::SIGTRAP | 0x80 => Event::Syscall,
         (_, 0, signal) => Event::Signal(signal),
         (_, libc::PTRACE_EVENT_SECCOMP, _) => Event::Trapped,
+        (_, libc::PTRACE_EVENT_VFORK_DONE, _) => Event::VforkDone,
         (_, libc::PTRACE_EVENT_EXEC, _) => Event::Execed,
         (_, libc::PTRACE_EVENT_EXIT, _) => Event::Exiting,
         (_, libc::PTRACE_EVENT_STOP, libc::SIGTRAP) => Event::Halted,
@@ -99,8 +102,24 @@ impl Tracee {
         Pid::from_raw(self.0)
     }
 
+    /// The thread's event, if it has one.
+    ///
+    /// A death is reported again and again until [`reap`](Self::reap), and its parent learns of it then.
+    pub fn take_event(self) -> nix::Result<Option<Event>> {
+        match self.peek_event()? {
+            peeked @ (None | Some(Event::Dead(_))) => Ok(peeked),
+            // The stop may have given way to another since the peek.
+            Some(_) => self.take_stop(),
+        }
+    }
+
+    /// The same, but the event is left to be taken.
+    pub fn peek_event(self) -> nix::Result<Option<Event>> {
+        Ok(look(libc::P_PID, self.0, PEEK)?.map(|(_, event)| event))
+    }
+
     /// Waits for this thread's next stop. If it is dying instead, fails with `ESRCH` and leaves
-    /// that for [`next_event`].
+    /// that for [`take_event`](Self::take_event).
     ///
     /// Not for a leader that has other threads: its death is reported only after theirs.
     pub fn next_stop(self) -> nix::Result<Event> {
@@ -115,10 +134,7 @@ impl Tracee {
     }
 
     fn take_stop(self) -> nix::Result<Option<Event>> {
-        match wait(libc::P_PID, self.0, libc::WSTOPPED | libc::WNOHANG) {
-            Err(Errno::ECHILD) => Ok(None),
-            taken => Ok(taken?.map(|(_, event)| event)),
-        }
+        Ok(look(libc::P_PID, self.0, libc::WSTOPPED)?.map(|(_, event)| event))
     }
 
     /// Lets a dead thread go.
@@ -126,9 +142,9 @@ impl Tracee {
         let _ = wait(libc::P_PID, self.0, libc::WEXITED | libc::WNOHANG);
     }
 
-    /// Kills the thread's process.
-    pub fn kill(self) {
-        let _ = nix::sys::signal::kill(self.pid(), nix::sys::signal::SIGKILL);
+    /// Kills the thread's process, and returns whether it could.
+    pub fn kill(self) -> bool {
+        nix::sys::signal::kill(self.pid(), nix::sys::signal::SIGKILL).is_ok()
     }
 
     /// Kills a process of one thread, and returns when it is gone.
@@ -169,7 +185,8 @@ impl Tracee {
             .map(drop)
     }
 
-    /// The new thread at [`Event::Cloned`]; this thread's former id at [`Event::Execed`].
+    /// The child at [`Event::Cloned`] and [`Event::VforkDone`]; this thread's former id at
+    /// [`Event::Execed`].
     pub fn other_thread(self) -> nix::Result<Self> {
         ptrace::getevent(self.pid()).map(|id| Self(id as libc::pid_t))
     }
@@ -182,17 +199,20 @@ impl Tracee {
         ptrace::setregs(self.pid(), regs)
     }
 
-    /// The convention of the call that the thread is in, and whether that call is ending.
-    fn syscall_state(self) -> nix::Result<(Abi, bool)> {
-        let info = ptrace::syscall_info(self.pid())?;
-        let is_i386 = info.arch == Abi::I386.audit_arch();
-        let abi = if is_i386 { Abi::I386 } else { Abi::X86_64 };
-        Ok((abi, info.op == libc::PTRACE_SYSCALL_INFO_EXIT))
+    /// The convention of the call that the thread is in.
+    pub fn abi(self) -> nix::Result<Abi> {
+        let is_i386 = ptrace::syscall_info(self.pid())?.arch == Abi::I386.audit_arch();
+        Ok(if is_i386 { Abi::I386 } else { Abi::X86_64 })
+    }
+
+    /// Whether an [`Event::Syscall`] is the end of a call.
+    pub fn is_ending_call(self) -> nix::Result<bool> {
+        Ok(ptrace::syscall_info(self.pid())?.op == libc::PTRACE_SYSCALL_INFO_EXIT)
     }
 
     /// The call that the thread is in. A new thread is still in its creator's `clone`.
     pub fn call(self) -> nix::Result<Option<Call>> {
-        Ok(Call::decode(self.syscall_state()?.0, self.registers()?))
+        Ok(Call::decode(self.abi()?, self.registers()?))
     }
 
     /// Sets which call the thread is in, and its result so far.
@@ -206,6 +226,13 @@ impl Tracee {
     pub fn answer(self, result: i64) -> nix::Result<()> {
         self.set_call(u64::MAX, result)?;
         self.resume(0)
+    }
+
+    /// Puts the thread at the end of `call`, with `result`. The host may already have stepped it
+    /// back to make a call again.
+    pub fn return_from(self, call: &Call, result: i64) -> nix::Result<()> {
+        ptrace::write_user(self.pid(), offset_of!(user_regs_struct, rip) as _, call.ip as i64)?;
+        self.set_call(call.abi.number(call.sys), result)
     }
 
     /// Fills `bytes` from the thread's memory, honouring page permissions.
@@ -222,56 +249,7 @@ impl Tracee {
         (done == bytes.len()).then_some(()).ok_or(Errno::EFAULT)
     }
 
-    /// The thread's process and that process's parent, if the runner still traces it.
-    pub fn family(self) -> Option<(Self, Self)> {
-        let [tracer, process, parent] = self.status(["TracerPid:", "Tgid:", "PPid:"]);
-        (Pid::from_raw(tracer?) == Pid::this()).then_some((Self(process?), Self(parent?)))
-    }
-
-    /// The thread's real user id.
-    pub fn user(self) -> Option<u32> {
-        self.status(["Uid:"])[0]
-    }
-
-    /// Whether the thread is on a processor or waits for one.
-    pub fn is_running(self) -> bool {
-        self.status(["State:"]) == [Some('R')]
-    }
-
-    /// The first word of each of these lines of `/proc/TID/status`.
-    fn status<T: FromStr, const N: usize>(self, names: [&str; N]) -> [Option<T>; N] {
-        let status = std::fs::read(format!("/proc/{self}/status")).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        names.map(|name| {
-            let rest = status.lines().find_map(|line| line.strip_prefix(name))?;
-            rest.split_whitespace().next()?.parse().ok()
-        })
-    }
-
-    /// Has `work` make system calls in this thread, which is stopped in a call and is no leader
-    /// of other threads. The thread is left stopped, with its registers as they were; a call
-    /// that had not begun has been skipped.
-    pub fn borrow<T>(self, work: impl FnOnce(&mut Borrowed) -> nix::Result<T>) -> nix::Result<T> {
-        let mut borrowed = Borrowed {
-            tracee: self,
-            abi: self.syscall_state()?.0,
-            saved: self.registers()?,
-            overrode_stop: false,
-            child: None,
-        };
-        let (mut mask, mut all) = (0, u64::MAX);
-        self.signal_mask(libc::PTRACE_GETSIGMASK, &mut mask)?;
-        self.signal_mask(libc::PTRACE_SETSIGMASK, &mut all)?;
-        let result = work(&mut borrowed);
-        self.signal_mask(libc::PTRACE_SETSIGMASK, &mut mask)?;
-        self.set_registers(borrowed.saved)?;
-        if borrowed.overrode_stop {
-            self.interrupt()?;
-        }
-        result
-    }
-
-    /// Makes a borrowed thread start its trapped call afresh.
+    /// Makes a thread that is at the end of a call, or has been borrowed, start that call afresh.
     pub fn repeat_call(self) -> nix::Result<()> {
         let mut regs = self.registers()?;
         regs.rax = mem::replace(&mut regs.orig_rax, u64::MAX);
@@ -280,7 +258,8 @@ impl Tracee {
         self.resume(0)
     }
 
-    fn signal_mask(self, request: c_uint, mask: &mut u64) -> nix::Result<()> {
+    /// Reads or sets the signals that the thread blocks, as `request` says.
+    pub fn signal_mask(self, request: c_uint, mask: &mut u64) -> nix::Result<()> {
         // SAFETY: the request reads or writes the eight bytes of `mask`.
         let result = unsafe { libc::ptrace(request as _, self.0, size_of::<u64>(), mask) };
         Errno::result(result).map(drop)
@@ -296,58 +275,4 @@ impl fmt::Display for Tracee {
 fn remote(address: u64, len: usize) -> [RemoteIoVec; 1] {
     let base = address as usize;
     [RemoteIoVec { base, len }]
-}
-
-/// A thread that makes calls for the runner, with its signals blocked.
-pub struct Borrowed {
-    tracee: Tracee,
-    abi: Abi,
-    saved: user_regs_struct,
-    /// `SIGSTOP` cannot be blocked: the thread runs on, and joins the stop afterwards.
-    overrode_stop: bool,
-    child: Option<Tracee>,
-}
-
-impl Borrowed {
-    /// Calls `clone`. Returns the child at its first stop, and its id in the thread's PID namespace.
-    pub fn clone_with(&mut self, args: &[u64]) -> nix::Result<(Tracee, u64)> {
-        let local_id = self.syscall(Sys::Clone, args)?;
-        let child = self.child.take().ok_or(Errno::ESRCH)?;
-        child.next_stop()?;
-        Ok((child, local_id))
-    }
-
-    /// Makes a call through the instruction that made the thread's own.
-    pub fn syscall(&mut self, sys: Sys, args: &[u64]) -> nix::Result<u64> {
-        let mut regs = self.saved;
-        regs.rip -= SYSCALL_LENGTH;
-        regs.rax = self.abi.number(sys);
-        regs.orig_rax = u64::MAX;
-        let values = args.iter().copied().chain([0; 6]);
-        for (register, value) in self.abi.argument_registers(&mut regs).into_iter().zip(values) {
-            *register = value;
-        }
-        self.tracee.set_registers(regs)?;
-
-        let mut signal = 0;
-        loop {
-            self.tracee.resume_to_syscall(mem::take(&mut signal))?;
-            match self.tracee.next_stop()? {
-                Event::Syscall if self.tracee.syscall_state()?.1 => {
-                    let ended = self.tracee.registers()?;
-                    match ended.rax as i64 {
-                        // The end of the thread's own call, which was skipped.
-                        _ if ended.rip == regs.rip => {}
-                        restart::SYS | restart::NOINTR => {}
-                        error @ -4095..0 => return Err(Errno::from_raw(-error as i32)),
-                        _ => return Ok(ended.rax),
-                    }
-                }
-                Event::Signal(delivered) => signal = delivered,
-                Event::GroupStop => self.overrode_stop = true,
-                Event::Cloned => self.child = Some(self.tracee.other_thread()?),
-                _ => {}
-            }
-        }
-    }
 }

@@ -17,16 +17,26 @@ pub struct Scheduling {
 impl Scheduling {
     pub fn of(thread: Tracee) -> Self {
         let own = Policy::of(thread).unwrap_or_default();
-        sched::outrank(own.priority);
+        sched::outrank(own.rank());
+        Self { own, applied: own, ..Self::unknown(thread) }
+    }
+
+    /// For a thread whose policy is no business of the runner's.
+    pub fn unknown(thread: Tracee) -> Self {
+        let own = Policy::default();
         Self { thread, own, effective: 0, applied: own, suspensions: 0 }
     }
 
+    pub fn effective_priority(&self) -> u8 {
+        self.effective.max(self.own.rank())
+    }
+
     pub fn own_priority(&self) -> u8 {
-        self.own.priority
+        self.own.rank()
     }
 
     pub fn set_effective(&mut self, priority: u8) {
-        self.effective = if priority > self.own.priority { priority } else { 0 };
+        self.effective = if priority > self.own.rank() { priority } else { 0 };
         self.apply();
     }
 
@@ -39,14 +49,14 @@ impl Scheduling {
     /// Learns what such a call has set, and puts the boost back. Returns whether the thread's
     /// own priority has changed.
     pub fn resume(&mut self) -> bool {
-        let former = self.own.priority;
+        let former = self.own.rank();
         self.suspensions -= 1;
         if let Ok(own) = Policy::of(self.thread) {
             (self.own, self.applied) = (own, own);
-            sched::outrank(own.priority);
+            sched::outrank(own.rank());
         }
         self.apply();
-        self.own.priority != former
+        self.own.rank() != former
     }
 
     /// Ends any boost for good. After `execve` the thread may have another id.

@@ -10,8 +10,8 @@ use kfutex::{
 use nix::time::ClockId;
 
 use super::thread::{Stage, Thread};
-use crate::host::objects::Mapping;
-use crate::host::tracee::Tracee;
+use crate::host::objects::{self, Mapping};
+use crate::host::status::Status;
 
 /// The end of user space with four-level page tables.
 const USER_END: usize = (1 << 47) - 4096;
@@ -24,6 +24,13 @@ pub fn now(clock: Clock) -> Nanos {
         _ => ClockId::CLOCK_MONOTONIC,
     };
     Nanos(id.now().map_or(0, |time| Duration::from(time).as_nanos() as u64))
+}
+
+impl Thread {
+    /// How far the thread's time namespace puts `clock` ahead of the runner's.
+    fn clock_offset(&self, clock: Clock) -> i64 {
+        if clock == Clock::Realtime { 0 } else { self.space.clock_offset.load() }
+    }
 }
 
 impl Task for Thread {
@@ -44,7 +51,7 @@ impl Task for Thread {
     }
 
     fn now(&self, clock: Clock) -> Nanos {
-        now(clock)
+        Nanos(now(clock).0.saturating_add_signed(self.clock_offset(clock)))
     }
 
     // The supervisor makes async calls only.
@@ -54,7 +61,10 @@ impl Task for Thread {
 
     // The waker is the thread's own, and the supervisor polls when a signal arrives.
     fn wake_on_interrupt(&self, deadline: Option<Deadline>, _: &Waker) {
-        self.deadline.store(deadline);
+        self.deadline.store(deadline.map(|deadline| {
+            let offset = self.clock_offset(deadline.clock());
+            Deadline::new(deadline.clock(), Nanos(deadline.time().0.saturating_sub_signed(offset)))
+        }));
     }
 
     fn signal_pending(&self) -> bool {
@@ -66,12 +76,12 @@ impl Task for Thread {
     }
 
     fn find(&self, id: TaskId) -> Option<Self> {
-        let thread = self.table().get(Tracee(id.0.try_into().ok()?))?;
-        (thread.stage.load() != Stage::Retired).then_some(thread)
+        let id = id.0.try_into().ok().filter(|&id| id != 0)?;
+        self.named(id).filter(|thread| thread.stage.load() != Stage::Retired)
     }
 
     fn may_inspect(&self, other: &Self) -> bool {
-        let (own, others) = (self.tracee.user(), other.tracee.user());
+        let (own, others) = (Status::of(self.tracee).user(), Status::of(other.tracee).user());
         self.process == other.process || own == Some(0) || own == others
     }
 
@@ -92,7 +102,7 @@ impl Mm for Thread {
 
     // The host faults pages in by itself, so a failure is final and `fault_in` keeps its default.
     fn try_load(&self, addr: UserAddr, size: Size) -> Result<u64, Fault> {
-        let loaded = self.space.load(self.resident(), addr.0 as u64, size.bytes());
+        let loaded = self.space.load(self.tracee, addr.0 as u64, size.bytes());
         loaded.map_err(|_| Fault)
     }
 
@@ -105,32 +115,39 @@ impl Mm for Thread {
     ) -> Result<u64, Fault> {
         let found = self
             .space
-            .compare_exchange(self.resident(), addr.0 as u64, size.bytes(), current, new)
+            .compare_exchange(self.tracee, addr.0 as u64, size.bytes(), current, new)
             .map_err(|_| Fault)?;
         let lost = if found == current { 0 } else { self.lost_races.load() + 1 };
-        self.lost_races.store(lost % PATIENCE);
-        // The runner takes microseconds from load to swap, and could lose to a busy thread for
-        // ever. A halted thread stays so until the event loop runs again.
-        if lost == PATIENCE {
-            for rival in self.table().matching(|thread| thread.tracee.is_running()) {
-                let _ = rival.tracee.interrupt();
-            }
+        self.lost_races.store(lost % (2 * PATIENCE));
+        // The runner takes microseconds from load to swap, and could lose to a busy thread for ever.
+        if lost >= PATIENCE && lost.is_multiple_of(PATIENCE) {
+            self.table().halt_rivals(lost > PATIENCE);
         }
         Ok(found)
     }
 
     fn backing(&self, addr: UserAddr, access: Access) -> Result<Backing, Fault> {
         // This finds pages without access, and pages beyond the end of their file.
-        self.try_load(addr, Size::U8)?;
-        let window = self.space.window(self.resident()).map_err(|_| Fault)?;
-        let mapping = Mapping::at(window, addr.0 as u64).ok_or(Fault)?;
-        match (access, mapping.object) {
-            (Access::Write, _) if !mapping.is_writable => Err(Fault),
-            (_, Some((inode, offset))) if mapping.is_shared || access == Access::Read => {
-                let id = ObjectId(self.space.objects.lock().id(inode));
-                Ok(Backing::Object { id, offset })
-            }
-            _ => Ok(Backing::Anonymous),
+        let byte = self.try_load(addr, Size::U8)?;
+        let (window, address) = (self.space.window(self.tracee).map_err(|_| Fault)?, addr.0 as u64);
+        let mapping = Mapping::at(window, address, &self.space.segments.lock()).ok_or(Fault)?;
+        if access == Access::Write && !mapping.is_writable {
+            return Err(Fault);
         }
+        let Some((inode, offset)) = mapping.object else {
+            return Ok(Backing::Anonymous);
+        };
+        if !mapping.is_shared {
+            if objects::is_copied(window, address) {
+                return Ok(Backing::Anonymous);
+            }
+            if access == Access::Write {
+                // As on Linux, the page is copied now, and so stays apart if it is made read-only.
+                let copied = self.space.compare_exchange(self.tracee, address, 1, byte, byte);
+                return copied.map(|_| Backing::Anonymous).map_err(|_| Fault);
+            }
+        }
+        let id = ObjectId(self.space.all.objects.lock().id(inode));
+        Ok(Backing::Object { id, offset })
     }
 }

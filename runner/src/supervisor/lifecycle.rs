@@ -7,10 +7,11 @@ use nix::errno::Errno;
 use nix::libc;
 
 use super::Supervisor;
-use super::space::Space;
 use super::thread::{Stage, Thread};
 use crate::host::abi::{Abi, Call, Sys};
 use crate::host::agent::Agent;
+use crate::host::borrowed::borrow;
+use crate::host::status::Status;
 use crate::host::tracee::{Event, Tracee};
 
 /// What `clone`, `clone3`, `fork` or `vfork` was asked for.
@@ -51,12 +52,9 @@ impl CloneRequest {
 /// Sets up a new thread at its first stop, before it runs.
 pub fn set_up(thread: &Thread, has_child_tid: bool) -> nix::Result<()> {
     thread.stage.store(Stage::Running);
-    let needs_agent = thread.space.maps_shared.load() && thread.space.has_sole_writer();
-    if has_child_tid || needs_agent {
-        thread.tracee.borrow(|thread_itself| {
-            if needs_agent {
-                thread.space.start_agent(thread_itself)?;
-            }
+    thread.start_agent_if_shared()?;
+    if has_child_tid {
+        borrow(thread.tracee, thread.is_init, |thread_itself| {
             // The library clears the word, so the host must forget it.
             let _ = thread_itself.syscall(Sys::SetTidAddress, &[0]);
             Ok(())
@@ -65,32 +63,27 @@ pub fn set_up(thread: &Thread, has_child_tid: bool) -> nix::Result<()> {
     Ok(())
 }
 
-impl Supervisor<'_> {
-    pub(super) fn new_space(&mut self) -> Arc<Space> {
-        self.spaces += 1;
-        Arc::new(Space::new(self.spaces, Arc::clone(&self.objects)))
-    }
+/// The first process of a PID namespace, kept at its exit until the rest have released their locks.
+pub struct DyingInit {
+    last_thread: Tracee,
+    others: Vec<Thread>,
+}
 
+impl Supervisor<'_> {
     /// Handles an event of an agent, or of a new thread that reports before its creator.
     pub(super) fn handle_stranger(&mut self, tracee: Tracee, event: Event) -> nix::Result<()> {
         if let Event::Halted | Event::GroupStop = event {
             self.adopt(tracee, None)?;
             return self.handle(tracee, event);
         }
-        self.forget_agent(tracee);
+        self.spaces.forget_agent(tracee);
         tracee.resume(0)
-    }
-
-    /// If `dying` is an agent, its space does without.
-    fn forget_agent(&self, dying: Tracee) {
-        for thread in self.threads.matching(|thread| thread.space.agent() == Some(dying)) {
-            thread.space.lose_agent();
-        }
     }
 
     pub(super) fn cloned(&mut self, creator: &Thread) -> nix::Result<()> {
         self.close_call(creator.tracee);
         let child = creator.tracee.other_thread()?;
+        self.events.expect(child);
         if self.threads.get(child).is_none() {
             // The child may have reported first, and be gone already.
             let _ = self.adopt(child, Some(creator));
@@ -101,7 +94,8 @@ impl Supervisor<'_> {
     /// Records a new thread at its creator's report or its own, whichever is first. Both are then
     /// still in the same call, with its arguments intact; a killed creator never reports.
     fn adopt(&mut self, child: Tracee, creator: Option<&Thread>) -> nix::Result<()> {
-        let (process, parent) = child.family().ok_or(Errno::ESRCH)?;
+        let status = Status::of(child);
+        let (process, parent) = status.family().ok_or(Errno::ESRCH)?;
         let witness = creator.map_or(child, |creator| creator.tracee);
         let call = witness.call()?.ok_or(Errno::ESRCH)?;
         if self.status.is_some() || Agent::is_made_by(&call) {
@@ -114,13 +108,19 @@ impl Supervisor<'_> {
         let space = match &origin {
             Some(origin) if request.has(libc::CLONE_VM) => Arc::clone(&origin.space),
             _ => {
-                let space = self.new_space();
-                let maps_shared = |origin: &Thread| origin.space.maps_shared.load();
-                space.maps_shared.store(origin.as_ref().is_none_or(maps_shared));
+                let former = origin.as_ref().map(|origin| &*origin.space);
+                let space = self.spaces.create(child, former);
+                space.maps_shared.store(former.is_none_or(|former| former.maps_shared.load()));
+                if let Some(former) = former {
+                    space.segments.lock().clone_from(&former.segments.lock());
+                }
                 space
             }
         };
-        let thread = self.threads.add(child, process, space);
+        if request.has(libc::CLONE_NEWIPC) {
+            self.spaces.objects.lock().made_ipc_namespace(child);
+        }
+        let thread = self.threads.add(child, &status, space);
         let has_child_tid = request.has(libc::CLONE_CHILD_CLEARTID);
         thread.stage.store(Stage::New { has_child_tid });
         if has_child_tid {
@@ -129,45 +129,112 @@ impl Supervisor<'_> {
         Ok(())
     }
 
-    /// `process` has a new program. Whichever of its threads called `execve` now has its id.
-    pub(super) fn execed(&mut self, process: Tracee) {
-        let caller = process.other_thread().unwrap_or(process);
-        for thread in self.threads.matching(|thread| thread.process == process) {
-            let _ = thread.stage.compare_exchange(Stage::Running, Stage::Replaced);
-            if thread.tracee == caller {
-                thread.scheduling.lock().hand_over(process);
-            }
-            // The new program is a new task to the library, so `exec` would do no more than `exit`.
-            self.retire(&thread);
-            self.threads.remove(thread.tracee);
+    /// What a `vfork` child leaves in its parent's memory is there before the parent runs again.
+    pub(super) fn vfork_done(&mut self, parent: &Thread) -> nix::Result<()> {
+        if let Some(child) = self.threads.get(parent.tracee.other_thread()?)
+            && Arc::ptr_eq(&child.space, &parent.space)
+        {
+            child.space.evict(child.tracee);
+            self.retire(&child);
         }
-        let space = self.new_space();
-        self.threads.add(process, process, space);
+        Ok(())
+    }
+
+    /// The process of `leader` has a new program. The thread that called `execve` now has its id.
+    pub(super) fn execed(&mut self, leader: &Thread) {
+        let process = leader.tracee;
+        let caller = self.threads.get(process.other_thread().unwrap_or(process));
+        if let Some(caller) = &caller {
+            caller.scheduling.lock().hand_over(process);
+        }
+        // The new program is a new task to the library, so `exec` would do no more than `exit`.
+        for thread in self.retire_process(process, caller.map(|caller| caller.tracee)) {
+            self.threads.remove(&thread);
+        }
+        let space = self.spaces.create(process, Some(&leader.space));
+        self.threads.add(process, &Status::of(process), space);
+    }
+
+    /// Retires and returns every thread of a process that has left its memory, `last` at the end.
+    fn retire_process(&mut self, process: Tracee, last: Option<Tracee>) -> Vec<Thread> {
+        let mut threads = self.threads.of_process(process);
+        threads.sort_by_key(|thread| Some(thread.tracee) == last);
+        for thread in &threads {
+            thread.space.evict(thread.tracee);
+        }
+        for thread in &threads {
+            self.retire(thread);
+        }
+        threads
     }
 
     /// Releases what a dying thread holds, before its files close and its parent is told.
-    pub(super) fn retire(&mut self, thread: &Thread) {
-        if thread.stage.load() != Stage::Retired {
-            self.close_call(thread.tracee);
-            self.interrupted.remove(&thread.tracee);
-            self.futexes.exit(thread);
-            thread.stage.store(Stage::Retired);
-            thread.space.leave();
+    fn retire(&mut self, thread: &Thread) {
+        if thread.stage.load() == Stage::Retired {
+            return;
         }
+        self.close_call(thread.tracee);
+        self.interrupted.remove(&thread.tracee);
+        // Linux clears the word only for the sake of others in the address space.
+        if thread.space.has_one_user() {
+            thread.futex_state.set_clear_child_tid(UserAddr(0));
+        }
+        self.futexes.exit(thread);
+        thread.stage.store(Stage::Retired);
+        thread.space.leave(thread.tracee);
+    }
+
+    pub(super) fn exiting(&mut self, thread: &Thread) -> nix::Result<()> {
+        let is_live = |thread: &Thread| thread.stage.load() != Stage::Retired;
+        if !is_live(thread) {
+            // A thread that is killed within `execve` reports its exit under its dead leader's id.
+            self.retire_process(thread.tracee, None);
+        }
+        self.retire(thread);
+        if thread.is_init && !self.threads.of_process(thread.process).iter().any(is_live) {
+            // The host is about to kill the rest of the namespace, and their agents with them.
+            let mut others = self.threads.in_namespace_of(thread);
+            others.retain(|other| is_live(other) && other.process.kill());
+            self.dying_inits.push(DyingInit { last_thread: thread.tracee, others });
+            return Ok(());
+        }
+        thread.tracee.resume(0)
+    }
+
+    /// Lets each first process of a PID namespace die, once it is the last.
+    pub(super) fn release_inits(&mut self) {
+        self.dying_inits.retain_mut(|init| {
+            while init.others.pop_if(|other| other.stage.load() == Stage::Retired).is_some() {}
+            if init.others.is_empty() {
+                let _ = init.last_thread.resume(0);
+            }
+            !init.others.is_empty()
+        });
     }
 
     pub(super) fn bury(&mut self, tracee: Tracee, status: u8) {
         match self.threads.get(tracee) {
+            // A leader is the last of its process to die. Whichever thread took its id in an
+            // `execve` that was cut short has died with it, and reports nothing.
+            Some(leader) if leader.process == tracee => {
+                for thread in self.retire_process(tracee, None) {
+                    self.threads.remove(&thread);
+                }
+            }
             // `SIGKILL` can take a thread past the stop at its exit.
-            Some(thread) => self.retire(&thread),
-            None => self.forget_agent(tracee),
+            Some(thread) => {
+                self.retire(&thread);
+                self.threads.remove(&thread);
+                // The leader's death may have waited for this one, and need not raise `SIGCHLD`.
+                self.events.suspect(thread.process);
+            }
+            None => self.spaces.forget_agent(tracee),
         }
-        self.threads.remove(tracee);
         tracee.reap();
         if tracee == self.program && self.status.is_none() {
             self.status = Some(status);
-            for thread in self.threads.matching(|_| true) {
-                thread.process.kill();
+            for thread in self.threads.ids() {
+                thread.kill();
             }
         }
     }

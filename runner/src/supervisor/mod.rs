@@ -8,27 +8,35 @@ mod report;
 mod space;
 mod thread;
 mod timeouts;
+mod waits;
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
+use std::mem;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use kfutex::{Builder, Futexes};
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use parking_lot::Mutex;
+use nix::poll::{PollFd, PollFlags, ppoll};
 
 use crate::Options;
+use crate::host::abi::Call;
+use crate::host::events::Events;
 use crate::host::launch::launch;
-use crate::host::objects::Objects;
 use crate::host::signals::Signals;
-use crate::host::tracee::{self, Event, Tracee};
-use calls::{Interrupted, Progress};
+use crate::host::status::Status;
+use crate::host::tracee::{Event, Tracee};
+use calls::Progress;
+use lifecycle::DyingInit;
 use report::Report;
+use space::Spaces;
 use thread::{Stage, Thread, Threads};
 use timeouts::Timeouts;
+use waits::Interrupted;
 
 /// Runs the program to its end, and returns its status.
 pub fn run(options: &Options) -> Result<u8> {
@@ -37,13 +45,15 @@ pub fn run(options: &Options) -> Result<u8> {
     let signals = Signals::take_over()?;
     let mut supervisor = Supervisor {
         futexes: &futexes,
+        events: Events::new(),
         timeouts: Timeouts::new()?,
         report: Report::new(options),
         threads: Threads::default(),
         progress: HashMap::new(),
         interrupted: HashMap::new(),
-        objects: Arc::default(),
-        spaces: 0,
+        reapers: Vec::new(),
+        dying_inits: Vec::new(),
+        spaces: Arc::default(),
         status: None,
         program: launch(&options.command, &signals)?,
     };
@@ -54,15 +64,17 @@ pub fn run(options: &Options) -> Result<u8> {
 
 struct Supervisor<'a> {
     futexes: &'a Futexes<Thread>,
+    events: Events,
     timeouts: Timeouts,
     report: Report,
     threads: Threads,
     /// The threads that are in a call whose end the supervisor waits for.
     progress: HashMap<Tracee, Progress<'a>>,
     interrupted: HashMap<Tracee, Interrupted>,
-    objects: Arc<Mutex<Objects>>,
-    /// How many address spaces there have been.
-    spaces: u64,
+    /// The threads that are about to wait for a child, and stay stopped for one round of events.
+    reapers: Vec<(Thread, Call)>,
+    dying_inits: Vec<DyingInit>,
+    spaces: Arc<Spaces>,
     /// The first process, and its status once it has ended.
     program: Tracee,
     status: Option<u8>,
@@ -70,37 +82,48 @@ struct Supervisor<'a> {
 
 impl Supervisor<'_> {
     fn run(&mut self, signals: &Signals) -> nix::Result<u8> {
-        let space = self.new_space();
-        self.threads.add(self.program, self.program, space);
+        let space = self.spaces.create(self.program, None);
+        self.threads.add(self.program, &Status::of(self.program), space);
         loop {
-            let events = pending_events()?;
-            let is_drained = !matches!(events.last(), Some((_, Event::Dead(_))));
-            for (tracee, event) in events {
-                match self.handle(tracee, event) {
-                    // Killed meanwhile, which a later event reports.
-                    Ok(()) | Err(Errno::ESRCH) => self.poll_woken(),
-                    Err(error) => return Err(error),
-                }
-            }
-            while let Some(tracee) = self.timeouts.pop_due() {
-                self.poll(tracee);
-            }
-            self.poll_woken();
+            self.handle_events()?;
+            let patience = match self.reapers.is_empty() {
+                true => self.events.patience(self.threads.len()),
+                false => Some(Duration::ZERO),
+            };
             match self.status {
-                _ if !is_drained => {}
-                Some(status) if self.threads.is_empty() => return Ok(status),
-                _ => self.sleep(signals)?,
+                Some(status) if self.threads.len() == 0 && patience.is_none() => return Ok(status),
+                _ => self.sleep(signals, patience)?,
             }
         }
     }
 
-    fn sleep(&mut self, signals: &Signals) -> nix::Result<()> {
+    fn handle_events(&mut self) -> nix::Result<()> {
+        let reapers = mem::take(&mut self.reapers);
+        let mut events = self.events.take(self.threads.len(), || self.threads.ids())?;
+        // A kernel would have run the more urgent threads first.
+        events.sort_by_cached_key(|&(tracee, _)| {
+            let thread = self.threads.get(tracee);
+            Reverse(thread.map_or(0, |thread| thread.scheduling.lock().effective_priority()))
+        });
+        for (tracee, event) in events {
+            unless_killed(self.handle(tracee, event))?;
+            self.rouse_waiters();
+        }
+        for (thread, call) in reapers {
+            unless_killed(self.resume_reaping(&thread, call))?;
+        }
+        self.release_inits();
+        self.rouse_waiters();
+        Ok(())
+    }
+
+    fn sleep(&mut self, signals: &Signals, limit: Option<Duration>) -> nix::Result<()> {
         let [monotonic, realtime] = self.timeouts.arm()?;
         let mut fds =
             [signals.as_fd(), monotonic, realtime].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        match poll(&mut fds, PollTimeout::NONE) {
+        match ppoll(&mut fds, limit.map(Into::into), None) {
             Ok(_) | Err(Errno::EINTR) => {
-                signals.forward(self.status.is_none().then_some(self.program))
+                signals.take(&mut self.events, self.status.is_none().then_some(self.program))
             }
             Err(error) => Err(error),
         }
@@ -111,6 +134,7 @@ impl Supervisor<'_> {
             self.bury(tracee, status);
             return Ok(());
         }
+        self.events.expect(tracee);
         let Some(thread) = self.threads.get(tracee) else {
             return self.handle_stranger(tracee, event);
         };
@@ -124,30 +148,25 @@ impl Supervisor<'_> {
             }
             return tracee.resume(0);
         }
+        if self.keeps_waiting(&thread, event)? {
+            return Ok(());
+        }
         match event {
             Event::Trapped => return self.begin_call(&thread),
             Event::Syscall => return self.end_call(&thread),
             Event::GroupStop => return tracee.listen(),
             Event::Signal(signal) => return tracee.resume(signal),
+            Event::Exiting => return self.exiting(&thread),
             Event::Cloned => self.cloned(&thread)?,
-            Event::Execed => self.execed(tracee),
-            Event::Exiting => self.retire(&thread),
+            Event::VforkDone => self.vfork_done(&thread)?,
+            Event::Execed => self.execed(&thread),
             Event::Halted | Event::Dead(_) => {}
         }
         tracee.resume(0)
     }
 }
 
-/// The events that are due, up to the first death. All are taken before any thread is resumed,
-/// or the threads that the host lists first could starve the rest.
-fn pending_events() -> nix::Result<Vec<(Tracee, Event)>> {
-    let mut events = Vec::new();
-    while !matches!(events.last(), Some((_, Event::Dead(_)))) {
-        match tracee::next_event() {
-            Ok(Some(event)) => events.push(event),
-            Ok(None) | Err(Errno::ECHILD) => break,
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(events)
+/// Passes over the failure of a request to a thread that was killed, which a later event reports.
+fn unless_killed(result: nix::Result<()>) -> nix::Result<()> {
+    if result == Err(Errno::ESRCH) { Ok(()) } else { result }
 }

@@ -28,6 +28,10 @@ const OPERATIONS: [&str; 14] = [
     "FUTEX_LOCK_PI2",
 ];
 
+/// The flags by which an unlock clears the robust list's pending slot, its fifth argument.
+const ROBUST_UNLOCK: i32 = 0x200;
+const ROBUST_LIST32: i32 = 0x400;
+
 pub struct Report {
     stats: bool,
     trace: bool,
@@ -80,8 +84,10 @@ impl Report {
 fn describe(call: &Call) -> (&'static str, usize) {
     match call.sys {
         Sys::Futex | Sys::FutexTime32 => {
-            let operation = call.args[1] as i32 & libc::FUTEX_CMD_MASK;
+            let op = call.args[1] as i32;
+            let operation = op & libc::FUTEX_CMD_MASK & !(ROBUST_UNLOCK | ROBUST_LIST32);
             let arity = match operation {
+                libc::FUTEX_UNLOCK_PI | libc::FUTEX_WAKE if op & ROBUST_UNLOCK != 0 => 5,
                 libc::FUTEX_UNLOCK_PI | libc::FUTEX_TRYLOCK_PI => 2,
                 libc::FUTEX_WAKE => 3,
                 libc::FUTEX_WAIT | libc::FUTEX_LOCK_PI | libc::FUTEX_LOCK_PI2 => 4,

@@ -37,11 +37,15 @@
         return 0;                              \
     }
 
+#define MILLISECOND 1000000LL
+#define SECOND (1000 * MILLISECOND)
+#define SKIPPED 77
+
 typedef _Atomic uint32_t word;
 
 static inline void skip(const char *why) {
     fprintf(stderr, "%s\n", why);
-    exit(77);
+    exit(SKIPPED);
 }
 
 /* Returns the result, or the negated error. */
@@ -54,6 +58,9 @@ static inline long futex(word *first, int op, uint32_t value, const void *timeou
 
 static inline long wait_on(word *at) { return futex(at, FUTEX_WAIT, 0, NULL, NULL, 0); }
 static inline long wake(word *at) { return futex(at, FUTEX_WAKE, INT_MAX, NULL, NULL, 0); }
+
+static inline long lock_pi(word *at) { return futex(at, FUTEX_LOCK_PI, 0, NULL, NULL, 0); }
+static inline long unlock_pi(word *at) { return futex(at, FUTEX_UNLOCK_PI, 0, NULL, NULL, 0); }
 
 /* Counts the waiters on a shared word, by moving them to where they are. */
 static inline long waiters(word *at) { return futex(at, FUTEX_REQUEUE, 0, (void *)INT_MAX, at, 0); }
@@ -99,6 +106,33 @@ static inline int status_of(pid_t child, int options) {
     return status;
 }
 
+/* Waits for a child that made checks of its own, and skips if it did. */
+static inline void passed(pid_t child) {
+    int status = status_of(child, 0);
+    if (WIFEXITED(status) && WEXITSTATUS(status) == SKIPPED)
+        exit(SKIPPED);
+    CHECK(status == 0);
+}
+
+static inline void kill_and_reap(pid_t child) {
+    CHECK(kill(child, SIGKILL) == 0 && status_of(child, 0) == SIGKILL);
+}
+
+/* Replaces the program with itself, to run `scenario`. */
+static inline void become(const char *scenario) {
+    CHECK(execl("/proc/thread-self/exe", "program", scenario, NULL) == 0);
+}
+
+/* A robust mutex that processes share. */
+static inline void init_robust(pthread_mutex_t *mutex, int protocol) {
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes);
+    CHECK(pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED) == 0);
+    CHECK(pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST) == 0);
+    CHECK(pthread_mutexattr_setprotocol(&attributes, protocol) == 0);
+    CHECK(pthread_mutex_init(mutex, &attributes) == 0);
+}
+
 static inline int64_t now(clockid_t clock) {
     struct timespec time;
     CHECK(clock_gettime(clock, &time) == 0);
@@ -122,3 +156,6 @@ static inline const char *stat_field(pid_t tid, int number) {
 }
 
 static inline char state_of(pid_t tid) { return *stat_field(tid, 3); }
+
+/* Returns once the thread has stored its id, and has gone to sleep in the call that follows. */
+static inline void await_sleep(_Atomic pid_t *tid) { UNTIL(*tid && state_of(*tid) == 'S'); }

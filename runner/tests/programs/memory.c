@@ -175,6 +175,30 @@ static void print_word_sizes(void) {
     }
 }
 
+/* Once a page of a private mapping has been copied, making it read-only does not give it back. */
+static void a_copied_page_is_not_the_files(void) {
+    int fd = sized(memfd_create("words", 0));
+    word *file = map(MAP_SHARED, fd, 0), *written = map(MAP_PRIVATE, fd, 0);
+    word *used = map(MAP_PRIVATE, fd, 0), *untouched = map(MAP_PRIVATE, fd, 0);
+    pthread_t waiter = spawn_waiter(file);
+    written[1] = 1;
+    /* A shared futex call on a writable page copies it too. */
+    CHECK(wake(used) == 0);
+    CHECK(mprotect(written, 4096, PROT_READ) == 0 && wake(written) == -EFAULT);
+    CHECK(mprotect(used, 4096, PROT_READ) == 0 && wake(used) == -EFAULT);
+    CHECK(mprotect(untouched, 4096, PROT_READ) == 0 && wake(untouched) == 1 && join(waiter) == 0);
+}
+
+static void a_store_that_runs_off_its_mapping_writes_nothing(void) {
+    char *pages = mmap(NULL, 8192, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    CHECK(pages != MAP_FAILED && munmap(pages + 4096, 4096) == 0);
+    for (size_t room = 1; room < sizeof(size_t); room++) {
+        void *head;
+        char *length = pages + 4096 - room;
+        CHECK(checked(syscall(SYS_get_robust_list, 0, &head, length)) == -EFAULT && *length == 0);
+    }
+}
+
 int main(int argc, char **argv) {
     SCENARIO(updates_are_atomic_against_a_thread)
     SCENARIO(updates_are_atomic_against_a_process)
@@ -185,5 +209,7 @@ int main(int argc, char **argv) {
     SCENARIO(page_permissions_hold)
     SCENARIO(i386_calls_meet_native_ones)
     SCENARIO(print_word_sizes)
+    SCENARIO(a_copied_page_is_not_the_files)
+    SCENARIO(a_store_that_runs_off_its_mapping_writes_nothing)
     return 2;
 }

@@ -20,14 +20,14 @@ static int running_priority(pid_t tid) {
     return priority < 0 ? -1 - priority : 0;
 }
 
-static void unlock(void) { CHECK(futex(&lock, FUTEX_UNLOCK_PI, 0, NULL, NULL, 0) == 0); }
+static void unlock(void) { CHECK(unlock_pi(&lock) == 0); }
 
 static _Atomic pid_t locker_tid;
 
 static void *lock_at(void *priority) {
     locker_tid = gettid();
     CHECK(set_priority(0, (long)priority) == 0);
-    CHECK(futex(&lock, FUTEX_LOCK_PI, 0, NULL, NULL, 0) == 0);
+    CHECK(lock_pi(&lock) == 0);
     unlock();
     return NULL;
 }
@@ -80,10 +80,112 @@ static void the_highest_priority_wakes_first(void) {
     CHECK(futex(&gate, FUTEX_WAKE, 1, NULL, NULL, 0) == 1 && join(urgent) == 0);
 }
 
+/* Gives the caller 5 ms in every 100. */
+static void enter_the_deadline_class(void) {
+    struct {
+        uint32_t size, policy;
+        uint64_t flags;
+        uint32_t nice, priority;
+        uint64_t runtime, deadline, period;
+    } attributes = {48, SCHED_DEADLINE, 0, 0, 0, 5 * MILLISECOND, SECOND / 10, SECOND / 10};
+    if (syscall(SYS_sched_setattr, 0, &attributes, 0) != 0)
+        skip("no permission for the deadline class");
+}
+
+static void *wait_with_a_deadline_policy(void *at) {
+    enter_the_deadline_class();
+    return waiting_thread(at);
+}
+
+static void a_deadline_thread_wakes_first(void) {
+    need_real_time();
+    spawn(wait_at, (void *)30);
+    UNTIL(waiters(&gate) == 1);
+    pthread_t urgent = spawn(wait_with_a_deadline_policy, &gate);
+    UNTIL(waiters(&gate) == 2);
+    CHECK(futex(&gate, FUTEX_WAKE, 1, NULL, NULL, 0) == 1 && join(urgent) == 0);
+}
+
+static void *lock_with_a_deadline_policy(void *at) {
+    enter_the_deadline_class();
+    CHECK(lock_pi(at) == 0 && unlock_pi(at) == 0);
+    return NULL;
+}
+
+/* Locks, and keeps the lock until the gate opens. */
+static void *hold_at(void *priority) {
+    CHECK(set_priority(0, (long)priority) == 0);
+    locker_tid = gettid();
+    CHECK(lock_pi(&lock) == 0);
+    UNTIL(gate);
+    unlock();
+    return NULL;
+}
+
+static void a_deadline_thread_gets_a_lock_first(void) {
+    need_real_time();
+    lock = gettid();
+    pthread_t lesser = spawn(hold_at, (void *)30);
+    UNTIL(running_priority(gettid()) == 30);
+    pthread_t urgent = spawn(lock_with_a_deadline_policy, &lock);
+    UNTIL(running_priority(gettid()) >= 99);
+    unlock();
+    CHECK(running_priority(gettid()) == 0);
+    join(urgent);
+    gate = 1;
+    join(lesser);
+}
+
+/* On one processor, the waiter has no chance to run between the unlock and the next lock. */
+static void an_urgent_thread_takes_its_lock_back(void) {
+    need_real_time();
+    cpu_set_t one;
+    CPU_ZERO(&one);
+    CPU_SET(sched_getcpu(), &one);
+    CHECK(sched_setaffinity(0, sizeof one, &one) == 0);
+    lock = gettid();
+    pthread_t lesser = spawn(hold_at, (void *)1);
+    UNTIL(running_priority(gettid()) == 1);
+    CHECK(set_priority(0, 5) == 0);
+    for (int round = 0; round < 20; round++) {
+        await_sleep(&locker_tid);
+        struct timespec limit = timespec(now(CLOCK_REALTIME) + 10 * SECOND);
+        unlock();
+        CHECK(futex(&lock, FUTEX_LOCK_PI, 0, &limit, NULL, 0) == 0);
+    }
+    gate = 1;
+    unlock();
+    join(lesser);
+}
+
+static void a_kernel_thread_cannot_own_a_lock(void) {
+    char name[16] = "";
+    FILE *file = fopen("/proc/2/comm", "r");
+    if (!file || !fgets(name, sizeof name, file) || strcmp(name, "kthreadd\n"))
+        skip("no kernel thread is visible");
+    lock = 2;
+    CHECK(futex(&lock, FUTEX_TRYLOCK_PI, 0, NULL, NULL, 0) == -EPERM && lock_pi(&lock) == -EPERM);
+}
+
+static void a_zombie_cannot_own_a_lock(void) {
+    pid_t child = forked();
+    if (child == 0)
+        _exit(0);
+    siginfo_t info;
+    CHECK(waitid(P_PID, child, &info, WEXITED | WNOWAIT) == 0);
+    lock = child;
+    CHECK(lock_pi(&lock) == -ESRCH);
+}
+
 int main(int argc, char **argv) {
     SCENARIO(an_owner_is_boosted_until_it_unlocks)
     SCENARIO(a_boost_follows_base_priorities)
     SCENARIO(a_child_does_not_inherit_a_boost)
     SCENARIO(the_highest_priority_wakes_first)
+    SCENARIO(a_deadline_thread_wakes_first)
+    SCENARIO(a_deadline_thread_gets_a_lock_first)
+    SCENARIO(an_urgent_thread_takes_its_lock_back)
+    SCENARIO(a_kernel_thread_cannot_own_a_lock)
+    SCENARIO(a_zombie_cannot_own_a_lock)
     return 2;
 }

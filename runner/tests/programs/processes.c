@@ -151,7 +151,7 @@ static void killed_while_cloning(void) {
             churn(&round);
         }
         usleep(rand() % 4000);
-        CHECK(kill(child, SIGKILL) == 0 && status_of(child, 0) == SIGKILL);
+        kill_and_reap(child);
         CHECK(close(ends[1]) == 0 && read(ends[0], ends, 1) == 0 && close(ends[0]) == 0);
     }
 }

@@ -10,12 +10,7 @@ static void for_both_protocols(void (*scenario)(void)) {
     int protocols[] = {PTHREAD_PRIO_NONE, PTHREAD_PRIO_INHERIT};
     for (int index = 0; index < 2; index++) {
         shared = shared_page();
-        pthread_mutexattr_t attributes;
-        pthread_mutexattr_init(&attributes);
-        CHECK(pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED) == 0);
-        CHECK(pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST) == 0);
-        CHECK(pthread_mutexattr_setprotocol(&attributes, protocols[index]) == 0);
-        CHECK(pthread_mutex_init(&shared->mutex, &attributes) == 0);
+        init_robust(&shared->mutex, protocols[index]);
         scenario();
     }
 }
@@ -46,14 +41,14 @@ static void recover_after(void (*fate)(void)) {
     }
     UNTIL(shared->is_held);
     CHECK(lock_and_unlock() && !lock_and_unlock());
-    CHECK(kill(child, SIGKILL) == 0 && status_of(child, 0) == SIGKILL);
+    kill_and_reap(child);
 }
 
 static void be_killed(void) { raise(SIGKILL); }
 static void killed(void) { recover_after(be_killed); }
 static void the_owner_is_killed(void) { for_both_protocols(killed); }
 
-static void exec_sleeper(void) { CHECK(execl("/proc/self/exe", "robust", "pause", NULL) == 0); }
+static void exec_sleeper(void) { become("pause"); }
 static void execs(void) { recover_after(exec_sleeper); }
 static void the_owner_execs(void) { for_both_protocols(execs); }
 
@@ -92,7 +87,7 @@ static void killed_at_random(void) {
         }
         UNTIL(shared->is_held);
         usleep(rand() % 1000);
-        CHECK(kill(child, SIGKILL) == 0 && status_of(child, 0) == SIGKILL);
+        kill_and_reap(child);
         CHECK((*(word *)&shared->mutex & FUTEX_TID_MASK) == 0);
         lock_and_unlock();
     }
@@ -109,6 +104,58 @@ static void the_list_can_be_read_back(void) {
     CHECK(found == &head && length == sizeof head);
 }
 
+static long list_of(pid_t tid, void **head) {
+    size_t length = 0;
+    long result = checked(syscall(SYS_get_robust_list, tid, head, &length));
+    CHECK(result != 0 || length == sizeof(struct robust_list_head));
+    return result;
+}
+
+static void a_zombie_has_an_empty_list(void) {
+    pid_t child = forked();
+    if (child == 0)
+        _exit(0);
+    siginfo_t info;
+    CHECK(waitid(P_PID, child, &info, WEXITED | WNOWAIT) == 0);
+    void *head = &info;
+    CHECK(list_of(child, &head) == 0 && head == NULL);
+    CHECK(status_of(child, 0) == 0 && list_of(child, &head) == -ESRCH);
+}
+
+/* Under the runner, the parent is the runner itself. */
+static void the_parents_list_can_be_read(void) {
+    void *head;
+    CHECK(list_of(getppid(), &head) == 0);
+}
+
+enum { ROBUST_UNLOCK = 0x200, ROBUST_LIST32 = 0x400 };
+
+static void an_unlock_clears_the_pending_slot(void) {
+    static word lock;
+    static union {
+        uint64_t whole;
+        word halves[2];
+    } slot;
+    if (futex(&lock, FUTEX_WAKE | ROBUST_UNLOCK | ROBUST_LIST32, 1, NULL, slot.halves, 0) ==
+        -ENOSYS)
+        skip("this kernel lacks FUTEX_ROBUST_UNLOCK");
+    int width = sizeof(void *) == 4 ? ROBUST_LIST32 : 0;
+    uint64_t cleared = width ? UINT64_MAX << 32 : 0;
+
+    pthread_t waiter = spawn_waiter(&lock);
+    lock = gettid() | FUTEX_WAITERS;
+    slot.whole = UINT64_MAX;
+    CHECK(futex(&lock, FUTEX_WAKE | ROBUST_UNLOCK | width, 1, NULL, slot.halves, 0) == 1);
+    CHECK(lock == 0 && slot.whole == cleared && join(waiter) == 0);
+
+    int unlock = FUTEX_UNLOCK_PI | ROBUST_UNLOCK | width;
+    slot.whole = UINT64_MAX;
+    CHECK(futex(&lock, unlock, 0, NULL, slot.halves, 0) == -EPERM && slot.whole == UINT64_MAX);
+    CHECK(lock_pi(&lock) == 0 && futex(&lock, unlock, 0, NULL, slot.halves, 0) == 0);
+    CHECK(lock == 0 && slot.whole == cleared);
+    CHECK(futex(&lock, FUTEX_WAIT | ROBUST_UNLOCK, 1, NULL, slot.halves, 0) == -ENOSYS);
+}
+
 int main(int argc, char **argv) {
     SCENARIO(the_owner_is_killed)
     SCENARIO(the_owner_execs)
@@ -117,5 +164,8 @@ int main(int argc, char **argv) {
     SCENARIO(owners_are_killed_at_any_moment)
     SCENARIO(the_list_can_be_read_back)
     SCENARIO(pause)
+    SCENARIO(a_zombie_has_an_empty_list)
+    SCENARIO(the_parents_list_can_be_read)
+    SCENARIO(an_unlock_clears_the_pending_slot)
     return 2;
 }

@@ -1,8 +1,6 @@
 /* Timeouts, signals, restarts, stop and continue. */
 #include "check.h"
 
-#define MILLISECOND 1000000LL
-
 static word gate;
 static atomic_int handled;
 
@@ -54,18 +52,16 @@ static void sa_restart_does_not_restart_a_timed_wait(void) {
     CHECK(join(waiter) == -EINTR);
 }
 
-static void *lock_pi(void *unused) {
-    return (void *)futex(&gate, FUTEX_LOCK_PI, 0, unused, NULL, 0);
-}
+static void *locking_thread(void *at) { return (void *)lock_pi(at); }
 
 static void a_pi_lock_always_restarts(void) {
     handle(SIGUSR1, 0);
     gate = gettid();
-    pthread_t locker = spawn(lock_pi, NULL);
+    pthread_t locker = spawn(locking_thread, &gate);
     UNTIL(gate & FUTEX_WAITERS);
     pthread_kill(locker, SIGUSR1);
     UNTIL(handled == 1);
-    CHECK(futex(&gate, FUTEX_UNLOCK_PI, 0, NULL, NULL, 0) == 0 && join(locker) == 0);
+    CHECK(unlock_pi(&gate) == 0 && join(locker) == 0);
 }
 
 /* Stops and continues a child until it exits, and returns its status. */
@@ -149,6 +145,66 @@ static void a_waiter_sleeps_and_can_be_killed(void) {
     CHECK(kill(child, SIGKILL) == 0 && status_of(child, 0) == SIGKILL && wake(at) == 0);
 }
 
+static _Atomic pid_t waiter_tid;
+
+static int has_pending_signal(pid_t tid) { return atol(stat_field(tid, 31)) != 0; }
+
+/* Sends the waiter each kind of signal that does nothing, and returns when it sleeps again. */
+static void send_ignored_signals(pthread_t waiter) {
+    int signals[] = {SIGWINCH, SIGCHLD, SIGURG, SIGCONT, SIGUSR2};
+    CHECK(signal(SIGUSR2, SIG_IGN) != SIG_ERR);
+    for (int index = 0; index < 5; index++) {
+        CHECK(pthread_kill(waiter, signals[index]) == 0);
+        UNTIL(!has_pending_signal(waiter_tid) && state_of(waiter_tid) == 'S');
+    }
+}
+
+static void *wait_and_be_known(void *at) {
+    waiter_tid = gettid();
+    return waiting_thread(at);
+}
+
+static void an_ignored_signal_keeps_a_waiters_place(void) {
+    pthread_t first = spawn(wait_and_be_known, &gate);
+    UNTIL(waiters(&gate) == 1);
+    spawn(waiting_thread, &gate);
+    UNTIL(waiters(&gate) == 2);
+    /* A wait that started again would find the word changed. */
+    gate = 1;
+    send_ignored_signals(first);
+    CHECK(futex(&gate, FUTEX_WAKE, 1, NULL, NULL, 0) == 1 && join(first) == 0);
+}
+
+static void *wait_for_requeue(void *lock) {
+    waiter_tid = gettid();
+    return (void *)futex(&gate, FUTEX_WAIT_REQUEUE_PI, 0, NULL, lock, 0);
+}
+
+static void an_ignored_signal_spares_a_requeued_waiter(void) {
+    static word lock;
+    CHECK(lock_pi(&lock) == 0);
+    pthread_t waiter = spawn(wait_for_requeue, &lock);
+    UNTIL(futex(&gate, FUTEX_CMP_REQUEUE_PI, 1, (void *)1, &lock, 0) == 1);
+    send_ignored_signals(waiter);
+    CHECK(unlock_pi(&lock) == 0 && join(waiter) == 0);
+}
+
+/* A wake or a handler arrives at every moment of the waiter's way back to sleep. */
+static void ignored_signals_hide_no_other_event(void) {
+    handle(SIGUSR1, 0);
+    srand(1);
+    for (int round = 0; round < 300; round++) {
+        pthread_t waiter = spawn_waiter(&gate);
+        pthread_kill(waiter, SIGWINCH);
+        for (int64_t end = now(CLOCK_MONOTONIC) + rand() % 200000; now(CLOCK_MONOTONIC) < end;)
+            continue;
+        if (round % 2)
+            CHECK(wake(&gate) == 1 && join(waiter) == 0);
+        else
+            CHECK(pthread_kill(waiter, SIGUSR1) == 0 && join(waiter) == -EINTR);
+    }
+}
+
 int main(int argc, char **argv) {
     SCENARIO(timeouts_on_both_clocks)
     SCENARIO(a_handler_interrupts_a_wait)
@@ -160,5 +216,8 @@ int main(int argc, char **argv) {
     SCENARIO(stopped_while_creating_threads)
     SCENARIO(a_counted_wake_beats_a_signal)
     SCENARIO(a_waiter_sleeps_and_can_be_killed)
+    SCENARIO(an_ignored_signal_keeps_a_waiters_place)
+    SCENARIO(an_ignored_signal_spares_a_requeued_waiter)
+    SCENARIO(ignored_signals_hide_no_other_event)
     return 2;
 }

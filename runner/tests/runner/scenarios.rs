@@ -37,6 +37,24 @@ scenarios!(processes: Dynamic "processes" {
     killed_while_cloning
 });
 
+scenarios!(deaths: Dynamic "deaths" {
+    the_last_user_leaves_its_child_tid
+    a_vfork_child_clears_its_child_tid
+    killed_during_exec
+    deaths_in_any_order
+    a_readable_pidfd_means_a_child_to_reap
+    deaths_in_a_crowd
+});
+
+scenarios!(namespaces: Dynamic "namespaces" {
+    a_lock_passes_out_of_a_container
+    init_reaps_only_its_own_children
+    containers_are_killed_at_any_moment
+    deadlines_follow_the_time_namespace
+    a_time_namespace_can_be_joined
+    segments_of_two_namespaces_are_apart
+});
+
 scenarios!(signals: Dynamic "signals" {
     timeouts_on_both_clocks
     a_handler_interrupts_a_wait
@@ -48,6 +66,9 @@ scenarios!(signals: Dynamic "signals" {
     stopped_while_creating_threads
     a_counted_wake_beats_a_signal
     a_waiter_sleeps_and_can_be_killed
+    an_ignored_signal_keeps_a_waiters_place
+    an_ignored_signal_spares_a_requeued_waiter
+    ignored_signals_hide_no_other_event
 });
 
 scenarios!(robust: Dynamic "robust" {
@@ -57,6 +78,8 @@ scenarios!(robust: Dynamic "robust" {
     the_owning_thread_exits
     owners_are_killed_at_any_moment
     the_list_can_be_read_back
+    a_zombie_has_an_empty_list
+    the_parents_list_can_be_read
 });
 
 scenarios!(memory: Dynamic "memory" {
@@ -68,6 +91,7 @@ scenarios!(memory: Dynamic "memory" {
     a_reused_inode_is_another_object
     page_permissions_hold
     i386_calls_meet_native_ones
+    a_copied_page_is_not_the_files
 });
 
 scenarios!(priority: Dynamic "priority" {
@@ -75,6 +99,9 @@ scenarios!(priority: Dynamic "priority" {
     a_boost_follows_base_priorities
     a_child_does_not_inherit_a_boost
     the_highest_priority_wakes_first
+    a_deadline_thread_wakes_first
+    a_deadline_thread_gets_a_lock_first
+    a_zombie_cannot_own_a_lock
 });
 
 scenarios!(statically_linked: Static "processes" {
@@ -90,6 +117,16 @@ scenarios!(i386_processes: I386 "processes" {
 scenarios!(i386_signals: I386 "signals" {
     timeouts_on_both_clocks
     a_restart_keeps_its_deadline
+    ignored_signals_hide_no_other_event
+});
+
+scenarios!(i386_deaths: I386 "deaths" {
+    a_readable_pidfd_means_a_child_to_reap
+});
+
+scenarios!(i386_namespaces: I386 "namespaces" {
+    init_reaps_only_its_own_children
+    segments_of_two_namespaces_are_apart
 });
 
 scenarios!(i386_robust: I386 "robust" {
