@@ -1,39 +1,43 @@
 //! The value that a kernel owns, and the way from a word to its bucket.
 
-use alloc::sync::Arc;
 use core::fmt;
 
 use lock_api::RawMutex;
 
-use crate::bucket::Bucket;
-use crate::error::{Error, Result, valid};
-use crate::flow::apart;
+use crate::bucket::{Bucket, Table};
+use crate::contract::{
+    Access, Error, Hint, ObjectId, Result, SpaceId, SpinLock, Task, Word, inherits, valid,
+};
 use crate::graph::Graph;
 use crate::key::Key;
-use crate::mm::Access;
 use crate::numa::Nodes;
-use crate::sync::SpinLock;
-use crate::table::Table;
-use crate::task::{Task, inherits};
-use crate::user::UserWord;
-use crate::word::{Hint, Word};
+use crate::user::{Attempt, Keys, UserWord};
 
 /// A kernel's futexes: every queue of waiters, and who owns what.
 ///
 /// `T` is the kernel's [`Task`] and `L` its lock. Up to four locks are held at once, and they are
-/// released in the reverse of the order in which they were taken. Nothing allocates, frees, faults
-/// or parks under one. A [`Builder`](crate::Builder) makes the value.
+/// released in the reverse of the order in which they were taken. The library never allocates,
+/// frees, faults or parks under one, and a hook may do so only if that kind of lock allows it. A
+/// [`Builder`](crate::Builder) makes the value.
 ///
 /// Each call takes the calling task first, and may sleep in [`Mm::fault_in`](crate::Mm::fault_in)
 /// and [`Mm::backing`](crate::Mm::backing). A misaligned word is [`Error::Invalid`], and one that
 /// the call cannot reach is [`Error::Fault`].
+///
+/// A program can make a call start again and again, by changing its word or evicting its page. Such
+/// a call ends with [`Error::Interrupted`] once a signal is pending, or with [`Error::TimedOut`] at
+/// its deadline. It has then changed nothing, and can be made again.
 pub struct Futexes<T: Task, L: RawMutex = SpinLock> {
     scope: Scope<T, L>,
 }
 
 enum Scope<T: Task, L: RawMutex> {
     System(System<T, L>),
-    Process { table: Table<T, L>, parent: Arc<Futexes<T, L>> },
+    #[cfg(any(not(feature = "no-alloc"), feature = "std", feature = "testkit"))]
+    Process {
+        table: Table<T, L>,
+        parent: alloc::sync::Arc<Futexes<T, L>>,
+    },
 }
 
 /// What all the processes of a kernel share.
@@ -75,14 +79,32 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// # Errors
     ///
     /// [`Error::NoMemory`].
-    pub fn for_process(self: &Arc<Self>, buckets: usize) -> Result<Self> {
+    #[cfg(any(not(feature = "no-alloc"), feature = "std", feature = "testkit"))]
+    pub fn for_process(self: &alloc::sync::Arc<Self>, buckets: usize) -> Result<Self> {
         let parent = match &self.scope {
             Scope::System(_) => self,
             Scope::Process { parent, .. } => parent,
         };
         let buckets = buckets.checked_next_power_of_two().ok_or(Error::NoMemory)?;
-        let table = Table::new(buckets, self.system().nodes.default().hasher())?;
-        Ok(Self { scope: Scope::Process { table, parent: Arc::clone(parent) } })
+        let (mut memory, hasher) = (crate::bucket::Memory::Heap, self.private_table().hasher());
+        let table = Table::new(&mut memory, buckets, hasher, self.new_id())?;
+        Ok(Self { scope: Scope::Process { table, parent: parent.clone() } })
+    }
+
+    /// An id for a new address space. It is not zero, and never comes again. It takes a lock.
+    pub fn new_space_id(&self) -> SpaceId {
+        SpaceId(self.new_id())
+    }
+
+    /// An id for a new file or piece of shared memory. It is not zero, and never comes again. It
+    /// takes a lock.
+    pub fn new_object_id(&self) -> ObjectId {
+        ObjectId(self.new_id())
+    }
+
+    /// A bucket's clock is a 64-bit counter that needs no 64-bit atomics.
+    fn new_id(&self) -> u64 {
+        self.system().nodes.default().bucket(&Key::default()).lock().tick()
     }
 
     /// How many waiters are queued: one for each word of each wait. It locks every bucket in turn,
@@ -96,27 +118,36 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     pub fn is_idle(&self) -> bool {
         self.waiters() == 0
             && !self.buckets().any(Bucket::may_have_waiters)
-            && self.graph().ok().is_none_or(Graph::is_empty)
+            && self.system().graph.is_empty()
+    }
+
+    fn tables(&self) -> impl Iterator<Item = &Table<T, L>> {
+        self.process_table().into_iter().chain(self.system().nodes.tables())
     }
 
     fn buckets(&self) -> impl Iterator<Item = &Bucket<T, L>> {
-        self.system().nodes.tables().chain(self.process_table()).flat_map(Table::buckets)
+        self.tables().flat_map(Table::buckets)
+    }
+
+    /// The bucket whose address is `place`, unless it is another process's.
+    pub(crate) fn bucket_at(&self, place: *mut ()) -> Option<&Bucket<T, L>> {
+        self.tables().find_map(|table| table.bucket_at(place))
     }
 
     #[inline]
     pub(crate) fn system(&self) -> &System<T, L> {
-        let mut futexes = self;
-        loop {
-            match &futexes.scope {
-                Scope::System(system) => return system,
-                Scope::Process { parent, .. } => futexes = parent,
-            }
+        match &self.scope {
+            Scope::System(system) => system,
+            #[cfg(any(not(feature = "no-alloc"), feature = "std", feature = "testkit"))]
+            Scope::Process { parent, .. } => parent.system(),
         }
     }
 
+    #[inline]
     fn process_table(&self) -> Option<&Table<T, L>> {
         match &self.scope {
             Scope::System(_) => None,
+            #[cfg(any(not(feature = "no-alloc"), feature = "std", feature = "testkit"))]
             Scope::Process { table, .. } => Some(table),
         }
     }
@@ -124,10 +155,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// The table for private words that name no node.
     #[inline]
     pub(crate) fn private_table(&self) -> &Table<T, L> {
-        match &self.scope {
-            Scope::System(system) => system.nodes.default(),
-            Scope::Process { table, .. } => table,
-        }
+        self.process_table().unwrap_or_else(|| self.system().nodes.default())
     }
 
     /// The ownership graph, in a kernel that has one.
@@ -136,69 +164,59 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         if inherits::<T>() { Ok(&self.system().graph) } else { Err(Error::Unsupported) }
     }
 
-    /// Finds the futex that `word` names, making Linux's checks in Linux's order. May sleep.
+    /// Finds the futex that `word` names, making Linux's checks in Linux's order. No lock is held.
     #[inline]
-    pub(crate) fn locate(&self, task: &T, word: Word, access: Access) -> Result<Site<'_, T, L>> {
-        if word.is_plain_private() {
-            self.locate_private(task, &word)
-        } else {
-            self.locate_any(task, &word, access)
-        }
-    }
-
-    /// Passes the futex that `word` names, for reading, to `work`. Unlike [`locate`](Self::locate),
-    /// it gives the commonest words a path of their own, on which the site stays in registers.
-    #[inline(always)]
-    pub(crate) fn with_site<'a, V>(
-        &'a self,
+    pub(crate) fn locate(
+        &self,
         task: &T,
-        word: &Word,
-        work: impl FnOnce(Site<'a, T, L>) -> Result<V>,
-    ) -> Result<V> {
+        keys: &Keys,
+        word: Word,
+        access: Access,
+    ) -> Attempt<Site<'_, T, L>> {
         if word.is_plain_private() {
-            work(self.locate_private(task, word)?)
+            Ok(self.locate_private(task, word)?)
         } else {
-            let word = *word;
-            apart(move || work(self.locate_any(task, &word, Access::Read)?))
+            self.locate_any(task, keys, word, access)
         }
     }
 
-    #[inline(always)]
-    fn locate_private(&self, task: &T, word: &Word) -> Result<Site<'_, T, L>> {
+    /// As [`locate`](Self::locate), for a private word with no hint or policy.
+    #[inline]
+    pub(crate) fn locate_private(&self, task: &T, word: Word) -> Result<Site<'_, T, L>> {
         let word = UserWord::new(task.mm(), word.addr, word.size)?;
         let key = Key::private(task.mm(), word.addr());
         Ok(Site { word, key, bucket: self.private_table().bucket(&key) })
     }
 
-    #[inline(never)]
-    fn locate_any(&self, task: &T, &word: &Word, access: Access) -> Result<Site<'_, T, L>> {
+    #[inline(never)] // It would crowd the path of private words.
+    fn locate_any(
+        &self,
+        task: &T,
+        keys: &Keys,
+        word: Word,
+        access: Access,
+    ) -> Attempt<Site<'_, T, L>> {
         let (mm, nodes) = (task.mm(), &self.system().nodes);
-        valid(word.hint == Hint::None || word.addr.0.is_multiple_of(2 * word.size.bytes()))?;
+        valid(word.hint == Hint::None || word.addr.0 & (2 * word.size.bytes() - 1) == 0)?;
         let user = UserWord::new(mm, word.addr, word.size)?;
         let named =
             if word.may_name_node() { nodes.named_by(task, word, user.addr())? } else { None };
         let (key, unnamed) = if word.shared {
-            (Key::shared(mm, user.addr(), access)?, nodes.default())
+            (keys.shared(mm, user.addr(), access)?, nodes.default())
         } else {
             (Key::private(mm, user.addr()), self.private_table())
         };
         Ok(Site { word: user, key, bucket: named.unwrap_or(unnamed).bucket(&key) })
     }
-
-    /// Fails unless every waiter that can be in `source` keeps `target` alive.
-    ///
-    /// A wait borrows the `Futexes` that it was made on. That holds the system's tables, but not
-    /// the table of another process.
-    pub(crate) fn check_move(&self, source: &Bucket<T, L>, target: &Bucket<T, L>) -> Result<()> {
-        valid(self.process_table().is_none_or(|own| own.contains(source) || !own.contains(target)))
-    }
 }
 
 impl<T: Task, L: RawMutex> Drop for Futexes<T, L> {
     fn drop(&mut self) {
-        // A walk of the graph may have followed a forgotten future into this process's table.
+        // A chain walk may have followed a forgotten future into this process's table. Nobody else
+        // can wake that waiter now: if it is still queued, the table is leaked, and if not, no later
+        // walk finds the way in.
         if let (Some(_), Ok(graph)) = (self.process_table(), self.graph()) {
-            graph.wait_for_walks();
+            graph.wait_for_visits();
         }
     }
 }

@@ -13,14 +13,20 @@
 //! | Move waiters | [`requeue`](Futexes::requeue) |
 //! | Lock with priority inheritance | [`lock_pi`](Futexes::lock_pi), [`try_lock_pi`](Futexes::try_lock_pi), [`unlock_pi`](Futexes::unlock_pi) |
 //! | Wait for a condition under such a lock | [`wait_requeue_pi`](Futexes::wait_requeue_pi), [`requeue_pi`](Futexes::requeue_pi) |
-//! | Follow a task's life | [`priority_changed`](Futexes::priority_changed), [`exec`](Futexes::exec), [`exit`](Futexes::exit) |
+//! | Release a robust lock | [`robust_unlock`](Futexes::robust_unlock), [`robust_unlock_pi`](Futexes::robust_unlock_pi) |
+//! | Follow a task's life | [`priority_changed`](Futexes::priority_changed), [`exec`](Futexes::exec), [`exit`](Futexes::exit), [`withdraw`](Futexes::withdraw) |
 //!
-//! The crate is `no_std`. It needs `alloc` to build its tables, and for a long `waitv`.
+//! The crate is `no_std`. It uses `alloc` to build its tables and for a long `waitv`, and can do
+//! without.
 //!
 //! # Features
 //!
 //! - `std`: the module `hosted`, a ready `Mm` and `Task` on threads.
 //! - `testkit`: the module `testkit`, checks that a kernel runs against its own hooks.
+//! - `no-alloc`: for a kernel with no global allocator. It takes away `Builder::build`,
+//!   `Builder::build_in` and `Futexes::for_process`, so only the kernel itself should set it, never a
+//!   library. Use [`Builder::build_without_heap`] and [`Task::lend_memory`]. The other two features
+//!   need `alloc`, and bring it back.
 
 #![no_std]
 #![deny(unsafe_code, missing_docs, missing_debug_implementations)]
@@ -28,51 +34,37 @@
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 #![cfg_attr(not(test), deny(clippy::unreachable, clippy::todo, clippy::unimplemented))]
 
+#[cfg(any(not(feature = "no-alloc"), feature = "std", feature = "testkit"))]
 extern crate alloc;
 #[cfg(any(feature = "std", test, kfutex_loom))]
 extern crate std;
 
 // The layers, from the bottom. A module imports from its own layer and those before it.
 
-// Contract: what a kernel implements, and the plain types around that.
-mod error;
-mod flow;
+// Contract: what a kernel implements, the plain types around that, and access to user memory.
+mod contract;
 mod key;
-mod mm;
-#[expect(unsafe_code)]
-mod sync;
-mod task;
-mod time;
 mod user;
-mod word;
 
 // Queues: where waiters are kept. All raw pointers are here.
 #[expect(unsafe_code)]
 mod bucket;
-mod builder;
-mod futexes;
 #[expect(unsafe_code)]
 mod graph;
-#[expect(unsafe_code)]
-mod node;
+
+// Tables: from a word to its bucket.
+mod builder;
+mod futexes;
 mod numa;
-#[expect(unsafe_code)]
-mod queue;
-#[expect(unsafe_code)]
-mod slots;
-#[expect(unsafe_code)]
-mod table;
-#[expect(unsafe_code)]
-mod waiter;
-#[expect(unsafe_code)]
-mod wakeups;
 
 // Operations: the typed API.
 mod exit;
 mod pi;
 mod requeue;
 mod robust;
+mod robust_unlock;
 mod sleep;
+mod wait;
 mod waitv;
 mod wake;
 mod wake_op;
@@ -90,17 +82,17 @@ pub mod testkit;
 pub use lock_api;
 
 pub use crate::builder::Builder;
-pub use crate::error::{Error, Fault, Result};
+pub use crate::contract::{
+    Access, Backing, Bitset, Clock, Critical, CriticalLock, Deadline, Error, Fault, Inheritance,
+    Mm, Nanos, NodeId, ObjectId, Parker, Priority, Result, Size, SpaceId, SpinLock, Task, TaskId,
+    TaskState, UserAddr, Watch, Width, Word,
+};
 pub use crate::futexes::Futexes;
-pub use crate::mm::{Access, Backing, Mm, NodeId, ObjectId, SpaceId};
 pub use crate::requeue::{Requeue, Requeued};
+pub use crate::robust_unlock::PendingSlot;
 pub use crate::sleep::Cancel;
-pub use crate::sync::SpinLock;
-pub use crate::task::{Inheritance, Priority, Task, TaskId, TaskState};
-pub use crate::time::{Clock, Deadline, Nanos};
 pub use crate::waitv::WAITV_MAX;
 pub use crate::wake_op::{Condition, Update, WakeOp};
-pub use crate::word::{Bitset, Size, UserAddr, Watch, Width, Word};
 
 #[cfg(doctest)]
 #[doc = include_str!("../docs/porting.md")]

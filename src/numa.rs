@@ -1,35 +1,37 @@
 //! One table for each NUMA node, and the choice of a word's node.
 
-use alloc::boxed::Box;
+use core::alloc::Layout;
 
 use lock_api::RawMutex;
 
-use crate::error::{Error, Result, valid};
-use crate::mm::{Mm, NodeId};
-use crate::table::{Table, try_collect};
-use crate::task::Task;
-use crate::user::{UserWord, retry};
-use crate::word::{Hint, UserAddr, Word};
+use crate::bucket::{Array, Memory, Table};
+use crate::contract::{Error, Hint, Mm, NodeId, Result, Task, UserAddr, Word, valid};
+use crate::user::{Attempt, UserWord};
 
 pub(crate) struct Nodes<T, L: RawMutex> {
     /// The default node's table. It is kept apart, to spare most calls an indirection.
     default: Table<T, L>,
     /// The tables by node, with a gap for the default.
-    others: Box<[Option<Table<T, L>>]>,
+    others: Array<Option<Table<T, L>>>,
 }
 
 impl<T, L: RawMutex> Nodes<T, L> {
+    /// What [`new`](Self::new) takes from its memory.
+    pub(crate) fn layout(count: u16) -> Result<Layout> {
+        Array::<Option<Table<T, L>>>::layout(count.into())
+    }
+
+    /// `other` makes the table of each node, or nothing for the default node.
     pub(crate) fn new(
+        memory: &mut Memory,
         count: u16,
-        default: NodeId,
-        mut table: impl FnMut(NodeId) -> Result<Table<T, L>>,
+        default: Table<T, L>,
+        mut other: impl FnMut(NodeId) -> Result<Option<Table<T, L>>>,
     ) -> Result<Self> {
-        valid(default.0 < count)?;
-        let others = try_collect(count.into(), |node| {
-            let node = NodeId(node as u16);
-            (node != default).then(|| table(node)).transpose()
-        })?;
-        Ok(Self { default: table(default)?, others })
+        Ok(Self {
+            default,
+            others: Array::new(memory, count.into(), |node| other(NodeId(node as u16)))?,
+        })
     }
 
     /// The table for words that name no node.
@@ -55,14 +57,13 @@ impl<T, L: RawMutex> Nodes<T, L> {
 
 impl<T: Task, L: RawMutex> Nodes<T, L> {
     /// The table that the hint or the memory policy of `word` names, if either does. `addr` is the
-    /// word's untagged address. May sleep.
-    #[inline]
+    /// word's untagged address.
     pub(crate) fn named_by(
         &self,
         task: &T,
         word: Word,
         addr: UserAddr,
-    ) -> Result<Option<&Table<T, L>>> {
+    ) -> Attempt<Option<&Table<T, L>>> {
         let mm = task.mm();
         let by_policy = || word.follows_policy.then(|| mm.policy_node(addr)).flatten();
         if word.hint == Hint::None {
@@ -70,18 +71,16 @@ impl<T: Task, L: RawMutex> Nodes<T, L> {
         }
         valid(self.fit(word))?;
         let hint = UserWord::new(mm, addr.offset(word.size.bytes()), word.size)?;
-        retry(task, || {
-            let found = hint.load(mm)?;
-            if found != word.size.mask() {
-                return Ok(Some(self.table(found).ok_or(Error::Invalid)?));
-            }
-            let node = by_policy().unwrap_or_else(|| task.node()).0.into();
-            let table = self.table(node).ok_or(Error::Invalid)?;
-            if word.hint == Hint::WriteBack {
-                // Of two callers on different nodes, the loser reads the winner's choice.
-                hint.replace(mm, found, node)?;
-            }
-            Ok(Some(table))
-        })
+        let found = hint.load(mm)?;
+        if found != word.size.mask() {
+            return Ok(Some(self.table(found).ok_or(Error::Invalid)?));
+        }
+        let node = by_policy().unwrap_or_else(|| task.node()).0.into();
+        let table = self.table(node).ok_or(Error::Invalid)?;
+        if word.hint == Hint::WriteBack {
+            // Of two callers on different nodes, the loser reads the winner's choice.
+            hint.replace(mm, found, node)?;
+        }
+        Ok(Some(table))
     }
 }

@@ -1,18 +1,14 @@
 //! Moving waiters from one word to another without waking them.
 
+use core::pin::pin;
 use core::ptr;
 
 use lock_api::RawMutex;
 
-use crate::bucket::Pair;
-use crate::error::{Result, valid};
+use crate::bucket::{Pair, Wakeups};
+use crate::contract::{Access, Result, Task, Word, valid};
 use crate::futexes::Futexes;
-use crate::mm::Access;
-use crate::node::Kind;
-use crate::task::Task;
-use crate::user::{Attempt, retry};
-use crate::wakeups::Wakeups;
-use crate::word::{Bitset, Word};
+use crate::user::{Attempt, Keys, on_signal, retry};
 
 /// The arguments of [`Futexes::requeue`].
 ///
@@ -69,42 +65,33 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     ///
     /// A moved waiter keeps its bitset and deadline, and queues behind those of its priority. The
     /// words may differ in size, scope and node. If they are the same, waiters are counted and
-    /// keep their places.
+    /// keep their places. It visits each waiter that it wakes or moves in one hold of the locks.
     ///
     /// # Errors
     ///
     /// [`Error::Mismatch`](crate::Error::Mismatch); [`Error::Invalid`](crate::Error::Invalid) on
     /// reaching a waiter for a PI lock, with those ahead of it woken or moved.
-    #[inline]
     pub fn requeue(&self, task: &T, op: Requeue) -> Result<Requeued> {
-        valid(op.expected.is_none_or(|value| op.from.holds(value).is_valid()))?;
-        let mut wakeups = Wakeups::new();
-        retry(task, || self.try_requeue(task, &op, &mut wakeups))
+        retry(task, on_signal(task), |keys| self.attempt_requeue(task, keys, &op))
     }
 
-    #[inline(never)]
-    fn try_requeue<'a>(
-        &'a self,
-        task: &T,
-        op: &Requeue,
-        wakeups: &mut Wakeups<'a, T, L>,
-    ) -> Attempt<Requeued> {
-        let from = self.locate(task, op.from, Access::Read)?;
-        let to = self.locate(task, op.to, Access::Read)?;
-        self.check_move(from.bucket, to.bucket)?;
-        let mut pair = Pair::lock_to_move(from.bucket, to.bucket);
+    pub(crate) fn attempt_requeue(&self, task: &T, keys: &Keys, op: &Requeue) -> Attempt<Requeued> {
+        valid(op.expected.is_none_or(|value| op.from.holds(value).is_valid()))?;
+        let from = self.locate(task, keys, op.from, Access::Read)?;
+        let to = self.locate(task, keys, op.to, Access::Read)?;
+        from.bucket.check_move(to.bucket)?;
+
+        let wakeups = pin!(Wakeups::new());
+        let mut pair = Pair::lock_words((from.bucket, &from.key), (to.bucket, &to.key));
+        pair.target().announce();
         if let Some(expected) = op.expected {
             from.word.compare(task.mm(), expected)?;
         }
-
-        let woken = wakeups.wake(&mut pair, &from.key, Kind::Plain, Bitset::ANY, op.wake_count)?;
+        let woken = wakeups.as_ref().start_at_once(pair.source(), &from.key, op.wake_count)?;
         let moved = if from.key == to.key && ptr::eq(from.bucket, to.bucket) {
-            let mut staying = pair.waiters(&from.key).take(op.move_count);
-            staying.try_fold(0, |n, node| valid(node.kind.get() == Kind::Plain).map(|()| n + 1))?
+            pair.source().count_plain(&from.key, op.move_count)?
         } else {
-            let moved = pair.move_waiters(&from.key, &to.key, Kind::Plain, op.move_count);
-            valid(moved == op.move_count || pair.first(&from.key).is_none())?;
-            moved
+            pair.move_plain(&from.key, &to.key, op.move_count)?
         };
         Ok(Requeued { woken, moved })
     }

@@ -1,63 +1,53 @@
-//! Waiting on words. A single wait is a wait on one.
+//! Waiting on several words at once.
 
+use core::cell::Cell;
 use core::pin::{Pin, pin};
-use core::task::Waker;
 
 use lock_api::RawMutex;
 use pin_project_lite::pin_project;
 
-use crate::error::{Error, Result, valid};
-use crate::futexes::Futexes;
-use crate::node::Handle;
-use crate::sleep::{Cancel, Sleep, Sleeping, block};
-use crate::slots::{Slot, SlotVec, Slots};
-use crate::task::Task;
-use crate::time::Deadline;
-use crate::user::{Attempt, Setback, UserWord, retry};
-use crate::word::Watch;
+use crate::bucket::{Handle, Slots, Waiter};
+use crate::contract::{
+    Access, Deadline, Error, Parker, Result, Task, TaskParker, UserAddr, Watch, Word, valid,
+};
+use crate::futexes::{Futexes, Site};
+use crate::sleep::{self, Cancel, Sleep};
+use crate::user::{Attempt, Keys, Stop};
 
 /// The most words that one [`Futexes::waitv`] takes.
 pub const WAITV_MAX: usize = 128;
 
 impl<T: Task, L: RawMutex> Futexes<T, L> {
-    /// Sleeps until the word is woken, if it holds the value that `watch` expects.
-    ///
-    /// The check and the sleep are one step to every waker. Success always means that a wake
-    /// counted this waiter.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::Mismatch`], which wins over a deadline in the past; [`Error::TimedOut`];
-    /// [`Error::Interrupted`]; [`Error::Invalid`] for an empty bitset or a value wider than the word.
-    #[inline]
-    pub fn wait(&self, task: &T, watch: Watch, deadline: Option<Deadline>) -> Result<()> {
-        self.block_on_one(task, &watch, &deadline)
-    }
-
-    /// The async form of [`wait`](Self::wait).
-    #[inline]
-    pub fn wait_async<'a>(
-        &'a self,
-        task: &'a T,
-        watch: Watch,
-        deadline: Option<Deadline>,
-    ) -> impl Cancel<Output = Result<()>> + 'a {
-        Sleeping::new(task, self.wait_on(task, Slot::new(watch), drop), deadline)
-    }
-
     /// Sleeps until any of the words is woken, if each holds its value, and returns the index of
     /// that word. If several were woken, it is the highest.
     ///
-    /// The words may differ in size, scope and node. More than two cost one allocation.
+    /// The words may differ in size, scope and node. More than two cost one allocation, unless the
+    /// task [lends the memory](Task::lend_memory).
     ///
     /// # Errors
     ///
     /// As [`wait`](Self::wait); [`Error::Invalid`] unless there are 1 to [`WAITV_MAX`] words;
     /// [`Error::NoMemory`]. A wake that arrives while the words are being checked wins over a
     /// mismatch, and [`Error::Fault`] wins over both.
-    #[inline(never)]
     pub fn waitv(&self, task: &T, watches: &[Watch], deadline: Option<Deadline>) -> Result<usize> {
-        self.block_on_many(task, watches.len(), nth(watches), &deadline)
+        self.waitv_with(task, &TaskParker(task), watches, deadline)
+    }
+
+    /// As [`waitv`](Self::waitv), but it sleeps through `parker`.
+    pub fn waitv_with(
+        &self,
+        task: &T,
+        parker: &(impl Parker + ?Sized),
+        watches: &[Watch],
+        deadline: Option<Deadline>,
+    ) -> Result<usize> {
+        let watch = |index: usize| Ok(*watches.get(index).ok_or(Error::Invalid)?);
+        sleep::block(
+            task,
+            parker,
+            pin!(Waitv::new(self, task, watches.len(), watch)).into_ref(),
+            deadline,
+        )
     }
 
     /// The async form of [`waitv`](Self::waitv).
@@ -67,122 +57,98 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         watches: &[Watch],
         deadline: Option<Deadline>,
     ) -> impl Cancel<Output = Result<usize>> + use<'a, T, L> {
-        self.wait_on_many(task, watches.len(), &nth(watches), deadline)
+        // The future does not borrow the watches, so it has them all read beforehand.
+        let waitv = Waitv::new(self, task, watches.len(), |_| Err(Error::Invalid.into()));
+        waitv.slots.as_slice().iter().zip(watches).for_each(|(slot, watch)| slot.watch.set(*watch));
+        waitv.read.set(watches.len());
+        sleep::future(task, waitv, deadline)
     }
-
-    #[inline]
-    pub(crate) fn block_on_one(
-        &self,
-        task: &T,
-        watch: &Watch,
-        deadline: &Option<Deadline>,
-    ) -> Result<()> {
-        if differs(task, watch) {
-            return Err(Error::Mismatch);
-        }
-        self.queue_on_one(task, watch, deadline)
-    }
-
-    #[inline(never)]
-    fn queue_on_one(&self, task: &T, watch: &Watch, deadline: &Option<Deadline>) -> Result<()> {
-        block(task, pin!(self.wait_on(task, Slot::new(*watch), drop)).into_ref(), deadline)
-    }
-
-    /// As `waitv`, for `count` words that `watch` yields one at a time.
-    #[inline(always)]
-    pub(crate) fn block_on_many(
-        &self,
-        task: &T,
-        count: usize,
-        watch: impl Fn(usize) -> Result<Watch>,
-        deadline: &Option<Deadline>,
-    ) -> Result<usize> {
-        valid((1..=WAITV_MAX).contains(&count))?;
-        let mut wait = pin!(self.wait_on(task, SlotVec::new(), core::convert::identity));
-        wait.as_mut().project().slots.fill_pinned(count, watch)?;
-        block(task, wait.into_ref(), deadline)
-    }
-
-    pub(crate) fn wait_on_many<'a>(
-        &'a self,
-        task: &'a T,
-        count: usize,
-        watch: &dyn Fn(usize) -> Result<Watch>,
-        deadline: Option<Deadline>,
-    ) -> impl Cancel<Output = Result<usize>> + use<'a, T, L> {
-        let mut slots = SlotVec::new();
-        let setup = valid((1..=WAITV_MAX).contains(&count)).and_then(|()| slots.fill(count, watch));
-        Sleeping::new(task, self.wait_on(task, slots, core::convert::identity), deadline)
-            .unless(setup)
-    }
-
-    #[inline]
-    fn wait_on<'a, S, F>(&'a self, task: &'a T, slots: S, output: F) -> Wait<'a, T, L, S, F> {
-        Wait { futexes: self, task, slots, output }
-    }
-}
-
-fn nth(watches: &[Watch]) -> impl Fn(usize) -> Result<Watch> {
-    |index| watches.get(index).copied().ok_or(Error::Invalid)
-}
-
-/// Whether a wait is sure to end in a mismatch and nothing else, going by one load.
-#[inline]
-fn differs(task: &impl Task, watch: &Watch) -> bool {
-    watch.is_valid()
-        && watch.word.is_plain_private()
-        && UserWord::new(task.mm(), watch.word.addr, watch.word.size)
-            .is_ok_and(|word| word.load(task.mm()).is_ok_and(|found| found != watch.value))
 }
 
 pin_project! {
-    struct Wait<'a, T: Task, L: RawMutex, S, F> {
-        futexes: &'a Futexes<T, L>,
-        task: &'a T,
+    /// One word of a wait.
+    struct Slot<'a, T: Task, L: RawMutex> {
+        watch: Cell<Watch>,
+        site: Cell<Option<Site<'a, T, L>>>,
         #[pin]
-        slots: S,
-        // Turns the index of the woken word into the result.
-        output: F,
+        waiter: Waiter<'a, T, L>,
     }
 }
 
-impl<'a, T: Task, L: RawMutex, S: Slots<'a, T, L>, F> Wait<'a, T, L, S, F> {
-    /// Finds every word, which may sleep, and then compares them once without a lock.
-    #[inline(always)]
-    fn locate(&self) -> Attempt<()> {
-        for slot in self.slots.slots() {
-            valid(slot.watch.is_valid())?;
-            self.futexes.with_site(self.task, &slot.watch.word, |site| {
-                slot.waiter.aim(site.key, slot.watch.bitset);
-                slot.site.set(Some((site.word, site.bucket)));
-                Ok(())
-            })?;
+impl<T: Task, L: RawMutex> Default for Slot<'_, T, L> {
+    fn default() -> Self {
+        let watch = Word::private(UserAddr(0)).holds(0);
+        Self { watch: watch.into(), site: None.into(), waiter: Waiter::new() }
+    }
+}
+
+pin_project! {
+    pub(crate) struct Waitv<'a, T: Task, L: RawMutex, W> {
+        futexes: &'a Futexes<T, L>,
+        task: &'a T,
+        count: usize,
+        // Gives the watch that has an index.
+        watch: W,
+        #[pin]
+        slots: Slots<'a, T, Slot<'a, T, L>>,
+        // How many slots have their watch, and how many their site. An attempt goes on from there.
+        read: Cell<usize>,
+        located: Cell<usize>,
+    }
+}
+
+impl<'a, T: Task, L: RawMutex, W: Fn(usize) -> Attempt<Watch>> Waitv<'a, T, L, W> {
+    #[inline]
+    pub(crate) fn new(futexes: &'a Futexes<T, L>, task: &'a T, count: usize, watch: W) -> Self {
+        let slots = Slots::new(task, if count <= WAITV_MAX { count } else { 0 });
+        Self { futexes, task, count, watch, slots, read: 0.into(), located: 0.into() }
+    }
+
+    /// Reads every watch, and then finds every word.
+    fn locate(&self, keys: &Keys) -> Attempt<()> {
+        let slots = self.slots.as_slice();
+        valid((1..=WAITV_MAX).contains(&self.count))?;
+        if slots.is_empty() {
+            return Err(Error::NoMemory.into());
         }
-        for slot in self.slots.slots() {
-            let (word, _) = slot.site.get().ok_or(Setback::Raced)?;
-            word.compare(self.task.mm(), slot.watch.value)?;
+        while let Some(slot) = slots.get(self.read.get()) {
+            slot.watch.set((self.watch)(self.read.get())?);
+            self.read.set(self.read.get() + 1);
+        }
+        while let Some(slot) = slots.get(self.located.get()) {
+            let watch = slot.watch.get();
+            valid(watch.is_valid())?;
+            slot.site.set(Some(self.futexes.locate(self.task, keys, watch.word, Access::Read)?));
+            self.located.set(self.located.get() + 1);
         }
         Ok(())
     }
 
-    /// Queues on each word in turn, and stops at the first that differs or is not at hand.
-    #[inline]
+    /// Compares the words once without a lock. Then it queues on each in turn, and stops at the
+    /// first that differs or is not at hand.
     fn queue(self: Pin<&Self>, handle: impl Fn() -> Handle<T>) -> Attempt<()> {
-        let (mm, priority) = (self.task.mm(), self.task.priority());
-        for (slot, waiter) in self.project_ref().slots.pinned() {
-            let (word, bucket) = slot.site.get().ok_or(Setback::Raced)?;
-            waiter.arm(handle());
-            let mut bucket = bucket.lock_to_add();
-            word.compare(mm, slot.watch.value)?;
-            waiter.join(&mut bucket, priority);
+        let (mm, slots) = (self.task.mm(), self.project_ref().slots);
+        for slot in slots.as_slice() {
+            slot.site.get().ok_or(Stop::Raced)?.word.compare(mm, slot.watch.get().value)?;
+        }
+        let priority = self.task.priority();
+        for slot in slots.pinned() {
+            let (site, watch) = (slot.site.get().ok_or(Stop::Raced)?, slot.watch.get());
+            let waiter = slot.project_ref().waiter;
+            waiter.set_handle(handle());
+            let mut bucket = site.bucket.lock_word(&site.key);
+            bucket.announce();
+            site.word.compare(mm, watch.value)?;
+            waiter.join(&mut bucket, &site.key, priority, watch.bitset);
+            drop(bucket);
+            waiter.list(&self.futexes.system().graph.wait_lists, self.task)?;
         }
         Ok(())
     }
 
     /// Leaves every queue, and returns the highest index that a wake had counted.
-    #[inline]
     fn leave(&self) -> Option<usize> {
-        let slots = self.slots.slots().iter().enumerate();
+        let slots = self.slots.as_slice().iter().enumerate();
         slots.fold(
             None,
             |woken, (index, slot)| if slot.waiter.leave() { Some(index) } else { woken },
@@ -190,39 +156,32 @@ impl<'a, T: Task, L: RawMutex, S: Slots<'a, T, L>, F> Wait<'a, T, L, S, F> {
     }
 }
 
-impl<'a, T: Task, L: RawMutex, S: Slots<'a, T, L>, O, F: Fn(usize) -> O> Sleep<T>
-    for Wait<'a, T, L, S, F>
-{
-    type Output = O;
+impl<T: Task, L: RawMutex, W: Fn(usize) -> Attempt<Watch>> Sleep<T> for Waitv<'_, T, L, W> {
+    type Output = usize;
 
-    #[inline]
-    fn begin(self: Pin<&Self>, handle: impl Fn() -> Handle<T>) -> Result<Option<O>> {
-        let mut woken = None;
-        let queued = retry(self.task, || {
-            if woken.is_some() {
-                return Ok(());
-            }
-            self.locate()?;
-            // Nothing stays queued through a fault, which may sleep for long and change the keys.
-            self.queue(&handle).inspect_err(|_| woken = self.leave())
-        });
-        match (queued, woken) {
-            (Ok(()) | Err(Error::Mismatch), Some(index)) => Ok(Some((self.output)(index))),
-            (queued, _) => queued.map(|()| None),
+    fn begin(self: Pin<&Self>, keys: &Keys, handle: impl Fn() -> Handle<T>) -> Attempt<()> {
+        // A wake may have reached an earlier attempt, before that met a page fault.
+        if self.located.get() == 0 && self.is_woken() {
+            return Ok(());
         }
+        let attempt = self.locate(keys).and_then(|()| self.queue(handle));
+        if let Err(Stop::PageFault(..) | Stop::Raced) = attempt {
+            // Nothing stays queued through a fault, which may sleep for long and change the keys.
+            self.leave();
+            self.located.set(0);
+        }
+        attempt
     }
 
-    #[inline]
     fn is_woken(&self) -> bool {
-        self.slots.slots().iter().any(|slot| slot.waiter.is_woken())
+        self.slots.as_slice().iter().any(|slot| slot.waiter.is_over())
     }
 
-    fn rearm(&self, waker: &Waker) {
-        self.slots.slots().iter().for_each(|slot| slot.waiter.rearm(waker));
+    fn rearm(&self, handle: impl Fn() -> Handle<T>) {
+        self.slots.as_slice().iter().for_each(|slot| slot.waiter.set_handle(handle()));
     }
 
-    #[inline]
-    fn end(&self, otherwise: Error) -> Result<O> {
-        self.leave().map(&self.output).ok_or(otherwise)
+    fn end(&self, otherwise: Error) -> Result<usize> {
+        self.leave().filter(|_| otherwise != Error::Fault).ok_or(otherwise)
     }
 }

@@ -1,20 +1,20 @@
 //! Waking the waiters of a word.
 
+use core::pin::pin;
+
 use lock_api::RawMutex;
 
-use crate::bucket::Bucket;
-use crate::error::{Result, valid};
-use crate::futexes::Futexes;
+use crate::bucket::{Bucket, Wakeups};
+use crate::contract::{Access, Bitset, Result, Task, Word, valid};
+use crate::futexes::{Futexes, Site};
 use crate::key::Key;
-use crate::node::Kind;
-use crate::task::Task;
-use crate::wakeups::Wakeups;
-use crate::word::{Bitset, Word};
+use crate::user::{Attempt, Keys, on_signal, retry};
 
 impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// Wakes up to `count` waiters, by priority and then in order of arrival, and returns how many.
     ///
-    /// It does not read the word, so a private one need not be mapped.
+    /// It does not read the word, so a private one need not be mapped. However many it wakes, it is
+    /// one step to every other call, and holds a lock for a few waiters at a time.
     ///
     /// # Errors
     ///
@@ -26,31 +26,53 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     }
 
     /// As [`wake`](Self::wake), among the waiters whose bitset shares a bit with `bitset`. The
-    /// others keep their places.
+    /// others keep their places. If it has to pass over one, it chooses the rest in one hold of the
+    /// lock.
     ///
     /// # Errors
     ///
     /// As [`wake`](Self::wake); [`Error::Invalid`](crate::Error::Invalid) for an empty bitset.
-    #[inline(always)]
+    #[inline]
     pub fn wake_bitset(&self, task: &T, word: Word, count: usize, bitset: Bitset) -> Result<usize> {
+        if word.is_plain_private() && bitset.0 != 0 {
+            // Nothing can stop a wake of the commonest words, so it needs no loop.
+            return self.locate_private(task, word)?.wake(count, bitset);
+        }
+        retry(task, on_signal(task), |keys| self.attempt_wake(task, keys, word, count, bitset))
+    }
+
+    #[inline(never)] // It would crowd the path of private words.
+    pub(crate) fn attempt_wake(
+        &self,
+        task: &T,
+        keys: &Keys,
+        word: Word,
+        count: usize,
+        bitset: Bitset,
+    ) -> Attempt<usize> {
         valid(bitset.0 != 0)?;
-        self.with_site(task, &word, move |site| {
-            if !site.bucket.may_have_waiters() {
-                return Ok(0);
-            }
-            wake_queued(site.bucket, site.key, count, bitset)
-        })
+        Ok(self.locate(task, keys, word, Access::Read)?.wake(count, bitset)?)
     }
 }
 
-#[inline(never)]
+impl<T: Task, L: RawMutex> Site<'_, T, L> {
+    #[inline]
+    pub(crate) fn wake(self, count: usize, bitset: Bitset) -> Result<usize> {
+        if !self.bucket.may_have_waiters() {
+            return Ok(0);
+        }
+        wake_queued(self.bucket, self.key, count, bitset)
+    }
+}
+
+#[inline(never)] // An empty wake needs none of its frame.
 fn wake_queued<T: Task, L: RawMutex>(
     bucket: &Bucket<T, L>,
     key: Key,
     count: usize,
     bitset: Bitset,
 ) -> Result<usize> {
-    let mut wakeups = Wakeups::new();
-    let mut bucket = bucket.lock();
-    wakeups.wake(&mut bucket, &key, Kind::Plain, bitset, count)
+    let wakeups = pin!(Wakeups::new());
+    wakeups.as_ref().start(&mut bucket.lock_word(&key), &key, count, bitset)?;
+    wakeups.finish()
 }

@@ -1,16 +1,14 @@
 //! Changing one word and waking two, as one step.
 
+use core::pin::pin;
+use core::ptr;
+
 use lock_api::RawMutex;
 
-use crate::bucket::Pair;
-use crate::error::Result;
+use crate::bucket::{Pair, Wakeups};
+use crate::contract::{Access, Bitset, Result, Task, Word};
 use crate::futexes::Futexes;
-use crate::mm::Access;
-use crate::node::Kind;
-use crate::task::Task;
-use crate::user::{Attempt, retry};
-use crate::wakeups::Wakeups;
-use crate::word::{Bitset, Word};
+use crate::user::{Attempt, Keys, on_signal, retry};
 
 /// How a [`WakeOp`] changes its second word. The result is cut to the word's width.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -116,34 +114,30 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     ///
     /// As [`wake`](Self::wake), after the change; [`Error::Fault`](crate::Error::Fault) if the
     /// second word is not writable.
-    #[inline]
     pub fn wake_op(&self, task: &T, op: WakeOp) -> Result<usize> {
-        let mut wakeups = [Wakeups::new(), Wakeups::new()];
-        retry(task, || self.try_wake_op(task, &op, &mut wakeups))
+        retry(task, on_signal(task), |keys| self.attempt_wake_op(task, keys, &op))
     }
 
-    #[inline(never)]
-    fn try_wake_op<'a>(
-        &'a self,
-        task: &T,
-        op: &WakeOp,
-        wakeups: &mut [Wakeups<'a, T, L>; 2],
-    ) -> Attempt<usize> {
-        let first = self.locate(task, op.first, Access::Read)?;
-        let second = self.locate(task, op.second, Access::Write)?;
-        let mut pair = Pair::lock(first.bucket, second.bucket);
+    pub(crate) fn attempt_wake_op(&self, task: &T, keys: &Keys, op: &WakeOp) -> Attempt<usize> {
+        let first = self.locate(task, keys, op.first, Access::Read)?;
+        let second = self.locate(task, keys, op.second, Access::Write)?;
+        // They are dropped in reverse, so the first word's waiters are always unparked first.
+        let second_wake = pin!(Wakeups::new());
+        let first_wake = pin!(Wakeups::new());
+        let mut pair = Pair::lock_words((first.bucket, &first.key), (second.bucket, &second.key));
 
         let found = second.word.load(task.mm())?;
         let old = op.second.size.signed(found);
-        second.word.replace(task.mm(), found, op.update.apply(old).cast_unsigned())?;
+        second.word.replace(task.mm(), found, op.update.apply(old) as u64)?;
 
-        let (plain, any) = (Kind::Plain, Bitset::ANY);
-        let mut woken = wakeups[0].wake(&mut pair, &first.key, plain, any, op.first_count)?;
-        if let Some((condition, count)) = op.second_count
-            && condition.holds(old)
-        {
-            woken += wakeups[1].wake(pair.target(), &second.key, plain, any, count)?;
+        let wanted = op.second_count.filter(|(condition, _)| condition.holds(old));
+        let mut counts = (op.first_count, wanted.map_or(0, |(_, count)| count));
+        if first.key == second.key && ptr::eq(first.bucket, second.bucket) {
+            counts = (counts.0.saturating_add(counts.1), 0);
         }
-        Ok(woken)
+        first_wake.as_ref().start(pair.source(), &first.key, counts.0, Bitset::ANY)?;
+        second_wake.as_ref().start(pair.target(), &second.key, counts.1, Bitset::ANY)?;
+        drop(pair);
+        Ok(first_wake.finish()? + second_wake.finish()?)
     }
 }

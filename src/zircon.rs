@@ -23,13 +23,12 @@
 
 use lock_api::RawMutex;
 
-use crate::error::{Error, Result};
+use crate::contract::{
+    Clock, Deadline, Error, Mm, Nanos, Parker, Result, Size, Task, TaskParker, UserAddr,
+};
 use crate::futexes::Futexes;
-use crate::pi::{AwaitWake, NamedRequeue, Wake};
-use crate::task::Task;
-use crate::time::{Clock, Deadline, Nanos};
-use crate::user;
-use crate::word::{Size, UserAddr};
+use crate::pi::{Wake, ZirconRequeue, ZirconWait};
+use crate::user::{self, on_signal, retry};
 
 /// The deadline that never comes: `ZX_TIME_INFINITE`.
 pub const TIME_INFINITE: i64 = i64::MAX;
@@ -92,7 +91,8 @@ impl From<Error> for Status {
 pub enum Owner<'a, T> {
     /// `ZX_HANDLE_INVALID`: no owner.
     None,
-    /// A thread that has been started. One that has exited counts as no owner.
+    /// A thread that has been started. One that has exited counts as no owner, and one of another
+    /// address space is [`Status::INVALID_ARGS`].
     Thread(&'a T),
     /// A thread that has not been started, or is another process's: [`Status::INVALID_ARGS`].
     NotStarted,
@@ -119,9 +119,14 @@ impl<'a, T> Owner<'a, T> {
         }
     }
 
-    /// The status of a call that was given this owner.
-    fn status(self, result: Result<()>) -> Status {
+    /// The status of a call that was given this owner, and compared the word at `addr`.
+    fn status(self, mm: &impl Mm, addr: UserAddr, result: Result<()>) -> Status {
         match (result, self) {
+            (Err(Error::Fault), _) => match mm.untag(addr) {
+                addr if !mm.is_user(addr) => Status::INVALID_ARGS,
+                addr if mm.is_mapped(addr) => Status::ACCESS_DENIED,
+                _ => Status::NOT_FOUND,
+            },
             (Err(Error::NoSuchTask), Self::BadHandle) => Status::BAD_HANDLE,
             (Err(Error::NoSuchTask), Self::WrongType) => Status::WRONG_TYPE,
             (Err(Error::NoSuchTask), _) => Status::INVALID_ARGS,
@@ -138,7 +143,10 @@ fn monotonic(deadline: i64) -> Option<Deadline> {
 /// `zx_futex_wait`: if the word holds `current`, gives the futex to `owner` and sleeps until a wake
 /// or `deadline`, in nanoseconds on the monotonic clock.
 ///
-/// The owner may be neither the caller nor another waiter of this futex.
+/// The owner may be neither the caller nor another waiter of this futex. If it waits for this futex
+/// through others, it is the owner all the same, but inherits nothing from it. A word that cannot be
+/// read is [`Status::ACCESS_DENIED`] if [it is mapped](Mm::is_mapped), and [`Status::NOT_FOUND`] if
+/// not.
 pub fn wait<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
@@ -147,8 +155,22 @@ pub fn wait<T: Task, L: RawMutex>(
     owner: Owner<'_, T>,
     deadline: i64,
 ) -> Status {
-    let goal = AwaitWake { addr, expected: current.cast_unsigned(), owner: owner.task() };
-    owner.status(futexes.block_for(task, &goal, &monotonic(deadline)))
+    wait_with(futexes, task, &TaskParker(task), addr, current, owner, deadline)
+}
+
+/// As [`wait`], but it sleeps through `parker`.
+pub fn wait_with<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    parker: &(impl Parker + ?Sized),
+    addr: UserAddr,
+    current: i32,
+    owner: Owner<'_, T>,
+    deadline: i64,
+) -> Status {
+    let call = ZirconWait { addr, expected: current as u32, owner: owner.task() };
+    let result = futexes.block_in_graph(task, parker, call, monotonic(deadline));
+    owner.status(task.mm(), addr, result)
 }
 
 /// The async form of [`wait`]. Dropping the future dequeues; to end it and still learn of a wake,
@@ -161,8 +183,9 @@ pub async fn wait_async<T: Task, L: RawMutex>(
     owner: Owner<'_, T>,
     deadline: i64,
 ) -> Status {
-    let goal = AwaitWake { addr, expected: current.cast_unsigned(), owner: owner.task() };
-    owner.status(futexes.wait_for(task, goal, monotonic(deadline)).await)
+    let call = ZirconWait { addr, expected: current as u32, owner: owner.task() };
+    let result = futexes.wait_in_graph(task, call, monotonic(deadline)).await;
+    owner.status(task.mm(), addr, result)
 }
 
 /// `zx_futex_wake`: wakes up to `count` waiters, and leaves the futex without an owner.
@@ -172,7 +195,7 @@ pub fn wake<T: Task, L: RawMutex>(
     addr: UserAddr,
     count: u32,
 ) -> Status {
-    Status::of(futexes.wake_named(task, addr, Wake::Release(count as usize)))
+    Status::of(futexes.zircon_wake(task, addr, Wake::Release(count as usize)))
 }
 
 /// `zx_futex_wake_single_owner`: wakes one waiter, and makes it the owner.
@@ -181,7 +204,7 @@ pub fn wake_single_owner<T: Task, L: RawMutex>(
     task: &T,
     addr: UserAddr,
 ) -> Status {
-    Status::of(futexes.wake_named(task, addr, Wake::SingleOwner))
+    Status::of(futexes.zircon_wake(task, addr, Wake::SingleOwner))
 }
 
 /// `zx_futex_requeue`: if `from` holds `current`, does [`wake`] on it, moves up to `move_count`
@@ -216,16 +239,16 @@ pub fn requeue_single_owner<T: Task, L: RawMutex>(
     requeue_after(futexes, task, (from, current, Wake::SingleOwner), (to, move_count, owner))
 }
 
-#[inline]
 fn requeue_after<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     (from, current, wake): (UserAddr, i32, Wake),
     (to, move_count, owner): (UserAddr, u32, Owner<'_, T>),
 ) -> Status {
-    let (expected, move_count) = (current.cast_unsigned(), move_count as usize);
-    let op = NamedRequeue { from, expected, wake, to, move_count, owner: owner.task() };
-    owner.status(futexes.requeue_named(task, &op))
+    let (expected, move_count) = (current as u32, move_count as usize);
+    let op = ZirconRequeue { from, expected, wake, to, move_count, owner: owner.task() };
+    let result = retry(task, on_signal(task), |_| futexes.attempt_zircon_requeue(task, &op));
+    owner.status(task.mm(), from, result)
 }
 
 /// `zx_futex_get_owner`: stores the owner's 64-bit koid at `koid`, or zero if there is no owner.
@@ -235,8 +258,8 @@ pub fn get_owner<T: Task, L: RawMutex>(
     addr: UserAddr,
     koid: UserAddr,
 ) -> Status {
-    let owner = futexes.owner_of_named(task, addr);
-    Status::of(
-        owner.and_then(|owner| user::write(task, koid, Size::U64, owner.map_or(0, |id| id.0))),
-    )
+    Status::of(futexes.zircon_owner(task, addr).and_then(|owner| {
+        let owner = owner.map_or(0, |id| id.0);
+        retry(task, on_signal(task), |_| user::write(task.mm(), koid, Size::U64, owner))
+    }))
 }

@@ -14,10 +14,9 @@ use kfutex::{
 
 pub type Futexes = kfutex::Futexes<Thread>;
 
-/// The configuration that every case starts from. It is the one place that chooses the number of
-/// owner locks.
+/// The configuration that every case starts from.
 pub fn builder() -> Builder {
-    Builder::new(RandomState::new().hash_one(0))
+    Builder::new(RandomState::new().hash_one(0)).owner_locks(256)
 }
 
 pub fn futexes() -> Futexes {

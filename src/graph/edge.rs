@@ -1,63 +1,70 @@
 //! A waiter that can lend its priority to an owner.
 
+use core::ops::Deref;
 use core::ptr::NonNull;
 
 use intrusive_collections::RBTreeLink;
 use lock_api::RawMutex;
 
-use crate::bucket::Locked;
+use crate::bucket::{Entry, Kind, Locked, NodeRef, Order};
+use crate::contract::sync::{AtomicBool, Cell};
+use crate::contract::{Priority, Task, TaskId};
 use crate::key::Key;
-use crate::node::{Kind, Kinds, Node, Queued};
-use crate::sync::{AtomicBool, Cell, Ordering};
-use crate::task::{Priority, Task, TaskId};
 
-/// The task that owns a futex.
-pub(crate) struct Owner<T> {
-    pub(crate) task: T,
-    /// It inherited the lock from a task that exited, and has yet to put its id in the word.
-    pub(crate) is_heir: bool,
+/// How firmly an owner has its futex.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Claim {
+    Held,
+    /// An unlock has put it in the word, and it has yet to run. It is the *pending owner*: it is
+    /// still queued, and a more urgent task can take the lock from it.
+    HandedOver,
+    /// It is the pending owner of a lock whose last owner exited, and must write the word itself.
+    OwnerDied,
 }
 
-impl<T> Owner<T> {
-    pub(crate) const fn new(task: T) -> Self {
-        Self { task, is_heir: false }
-    }
-}
-
-/// What a futex owes its owner.
+/// Who owns a futex, and what the futex lends it.
 #[derive(Clone, Copy)]
-pub(crate) struct Pledge {
+pub(crate) struct Ownership {
     pub(crate) owner: TaskId,
-    pub(crate) priority: Priority,
-    pub(crate) to_heir: bool,
-}
-
-/// The two things that an edge may carry. It never needs both, and it lives on a small stack.
-#[derive(Clone, Copy)]
-pub(super) enum Cargo {
-    None,
-    /// The PI lock that a waiter for a requeue may be moved to.
-    Target(Key),
-    Pledge(Pledge),
+    /// The number by which a PI lock word names the owner.
+    pub(crate) tid: TaskId,
+    pub(crate) claim: Claim,
+    pub(super) lent: Priority,
+    /// The owner waits, through others, for this futex. The futex then lends nothing.
+    pub(crate) closes_cycle: bool,
+    /// The bucket's clock when the futex got this owner.
+    pub(super) since: u64,
+    /// The waiters that joined up to this time are known to close no cycle.
+    pub(super) checked: u64,
 }
 
 /// A node, and what the graph needs beside it.
 #[repr(C)] // A pointer to the node is a pointer to the edge.
 pub(crate) struct Edge<T> {
-    pub(super) node: Node<T>,
+    pub(super) entry: Entry<T>,
     pub(crate) task: T,
     pub(crate) id: TaskId,
-    /// Set once, under the graph lock.
-    pub(super) is_heir: AtomicBool,
-    /// The task's own: whether the edge is on the roster.
-    pub(super) is_enrolled: Cell<bool>,
-    /// Under its shard's lock.
-    pub(super) roster_link: RBTreeLink,
-    /// While queued: written under the graph lock and the bucket's, and read under either.
-    pub(super) cargo: Cell<Cargo>,
-    /// These two go with the pledge, under the graph lock.
+    /// The edge has become a pending owner, and its handle has been taken to say so. It is set and
+    /// cleared under the bucket's lock, which its task takes before it acts on it.
+    pub(super) is_offered: AtomicBool,
+    /// A walk is on its way to the edge, and may miss it.
+    ///
+    /// The walk swaps it and then reads the node's place. Whoever queues or moves the edge writes
+    /// the place and then swaps it. So either the walk finds the new place, or the mover finds the
+    /// flag, sees all that the walk wrote, and does the walk's work. No walk chases an edge.
+    pub(super) is_stale: AtomicBool,
+    // These three belong to whoever owns the node.
+    /// The bucket's clock when the edge came to its futex.
+    pub(super) joined: Cell<u64>,
+    /// The owner that the kernel was last told of.
+    pub(super) reported: Cell<Option<TaskId>>,
+    /// The PI lock that a waiter for a requeue may be moved to.
+    pub(super) requeue_target: Cell<Key>,
+    // These three are in use in a top waiter. They are written under both its bucket's lock and
+    // its owner's, and read under either.
+    pub(super) ownership: Cell<Option<Ownership>>,
     pub(super) owner: Cell<Option<T>>,
-    pub(super) donor_link: RBTreeLink,
+    pub(super) owner_link: RBTreeLink,
 }
 
 impl<T: Task> Edge<T> {
@@ -66,83 +73,103 @@ impl<T: Task> Edge<T> {
         Self {
             id: task.id(),
             task: task.clone(),
-            node: Node::new(),
-            is_enrolled: Cell::new(false),
-            is_heir: AtomicBool::new(false),
-            roster_link: RBTreeLink::new(),
-            cargo: Cell::new(Cargo::None),
+            entry: Entry::new(),
+            is_offered: AtomicBool::new(false),
+            is_stale: AtomicBool::new(false),
+            joined: Cell::new(0),
+            reported: Cell::new(None),
+            requeue_target: Cell::new(Key::default()),
+            ownership: Cell::new(None),
             owner: Cell::new(None),
-            donor_link: RBTreeLink::new(),
+            owner_link: RBTreeLink::new(),
         }
     }
 }
 
-impl<T> Edge<T> {
-    pub(super) fn pledge(&self) -> Option<Pledge> {
-        if let Cargo::Pledge(pledge) = self.cargo.get() { Some(pledge) } else { None }
-    }
+/// An edge in a bucket that is locked for `'a`.
+pub(crate) struct EdgeRef<'a, T>(NodeRef<'a, T>);
 
-    pub(crate) fn is_aimed_at(&self, lock: &Key) -> bool {
-        matches!(self.cargo.get(), Cargo::Target(target) if target == *lock)
-    }
-
-    pub(super) fn is_heir(&self) -> bool {
-        // Relaxed: the heir takes the graph lock before it acts on this.
-        self.is_heir.load(Ordering::Relaxed)
+impl<T> Clone for EdgeRef<'_, T> {
+    fn clone(&self) -> Self {
+        *self
     }
 }
 
-/// An edge in a bucket that is locked for `'a`.
-pub(crate) struct QueuedEdge<'a, T>(Queued<'a, T>);
+impl<T> Copy for EdgeRef<'_, T> {}
 
-impl<'a, T> QueuedEdge<'a, T> {
+impl<'a, T> EdgeRef<'a, T> {
     /// # Safety
     ///
-    /// `node` points to a whole edge.
-    pub(super) unsafe fn new(node: Queued<'a, T>) -> Self {
-        Self(node)
+    /// `edge` points to a whole edge. Whenever the result is used, the caller owns its node.
+    pub(super) unsafe fn new<P>(edge: NonNull<P>) -> Self {
+        // SAFETY: the caller's promise.
+        Self(unsafe { NodeRef::new(edge.cast()) })
     }
 
-    pub(crate) fn of(node: Queued<'a, T>) -> Option<Self> {
-        (node.kind.get() != Kind::Plain).then_some(Self(node))
-    }
-
-    pub(crate) fn node(&self) -> Queued<'a, T> {
+    pub(super) fn node(self) -> NodeRef<'a, T> {
         self.0
     }
 
-    pub(super) fn as_ptr(&self) -> NonNull<Edge<T>> {
+    /// The priority that it is queued at.
+    pub(crate) fn priority(self) -> Priority {
+        self.0.priority()
+    }
+
+    pub(super) fn as_ptr(self) -> NonNull<Edge<T>> {
         self.0.as_ptr().cast()
     }
 }
 
-impl<T> core::ops::Deref for QueuedEdge<'_, T> {
+impl<T> Deref for EdgeRef<'_, T> {
     type Target = Edge<T>;
 
     fn deref(&self) -> &Edge<T> {
-        // SAFETY: a node that is not plain was queued through a pointer to its whole edge.
+        // SAFETY: the contract of `new`.
         unsafe { self.as_ptr().as_ref() }
     }
 }
 
-/// The waiters on `key` that wait for its owner, most urgent first.
-pub(crate) fn edges<'g, T, L: RawMutex>(
+/// The first waiter of `kind` on `key`, or the first behind `after`.
+pub(super) fn next_edge<'g, T, L: RawMutex>(
     bucket: &'g Locked<'_, T, L>,
     key: &Key,
-) -> impl Iterator<Item = QueuedEdge<'g, T>> {
-    bucket.waiters(key).filter(|node| Kinds::WAIT_FOR_OWNER.has(node.kind.get())).map(QueuedEdge)
+    kind: Kind,
+    after: Option<Order>,
+) -> Option<EdgeRef<'g, T>> {
+    // A node that is not plain was queued through a pointer to its whole edge.
+    bucket.next(key, kind, after).map(EdgeRef)
 }
 
-/// The first of [`edges`], which holds the futex's pledge.
-#[inline(never)]
-pub(crate) fn first_edge<'g, T, L: RawMutex>(
+/// The most urgent of the tasks that wait for the futex's owner.
+pub(crate) fn top_waiter<'g, T, L: RawMutex>(
     bucket: &'g Locked<'_, T, L>,
     key: &Key,
-) -> Option<QueuedEdge<'g, T>> {
-    bucket.first_of(key, Kinds::WAIT_FOR_OWNER).map(QueuedEdge)
+) -> Option<EdgeRef<'g, T>> {
+    next_edge(bucket, key, Kind::Owned, None)
 }
 
-/// The pledge of the futex `key`, if it has an owner.
-pub(crate) fn pledge_of<T, L: RawMutex>(bucket: &Locked<'_, T, L>, key: &Key) -> Option<Pledge> {
-    first_edge(bucket, key)?.pledge()
+/// The top waiter, or the one behind it if that is the task `id`.
+pub(super) fn top_waiter_but<'g, T, L: RawMutex>(
+    bucket: &'g Locked<'_, T, L>,
+    key: &Key,
+    id: TaskId,
+) -> Option<EdgeRef<'g, T>> {
+    let top = top_waiter(bucket, key)?;
+    if top.id == id { next_edge(bucket, key, Kind::Owned, Some(top.0.order())) } else { Some(top) }
+}
+
+/// The futex's owner, if it has one.
+pub(crate) fn ownership<T, L: RawMutex>(bucket: &Locked<'_, T, L>, key: &Key) -> Option<Ownership> {
+    top_waiter(bucket, key)?.ownership.get()
+}
+
+/// The link from `edge`, in `bucket`, to the owner that it is blocked on, if there is one.
+pub(super) fn link_of<'g, T, L: RawMutex>(
+    bucket: &'g Locked<'_, T, L>,
+    edge: EdgeRef<'_, T>,
+) -> Option<(Ownership, &'g T)> {
+    let top = top_waiter(bucket, &edge.0.key()).filter(|_| edge.0.kind() == Kind::Owned)?;
+    let ownership = top.ownership.get().filter(|o| !o.closes_cycle && o.owner != edge.id)?;
+    // SAFETY: the owner changes only under the bucket's lock, held through a `&mut`.
+    Some((ownership, unsafe { &*top.owner.as_ptr() }.as_ref()?))
 }

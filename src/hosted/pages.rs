@@ -286,6 +286,10 @@ impl Mm for Pages {
         self.edit(addr, |mapping| mapping.backing(addr.0 % PAGE_SIZE, access)).ok_or(Fault)?
     }
 
+    fn is_mapped(&self, addr: UserAddr) -> bool {
+        self.edit(addr, |_| ()).is_some()
+    }
+
     fn untag(&self, addr: UserAddr) -> UserAddr {
         UserAddr(addr.0 << TAG_BITS >> TAG_BITS)
     }

@@ -1,7 +1,6 @@
 //! A system call as it arrives from user mode.
 
-use crate::time::Deadline;
-use crate::word::{UserAddr, Width};
+use crate::contract::{Deadline, UserAddr, Width};
 
 /// The system calls that this library serves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -50,7 +49,29 @@ impl Syscall {
         }
     }
 
-    /// The newer calls have the same numbers on both.
+    /// The call that has `number` on 32-bit RISC-V, and on the other 32-bit architectures that use
+    /// Linux's generic table. 32-bit Arm does not.
+    pub const fn from_generic32(number: usize) -> Option<Self> {
+        match number {
+            98 => Some(Self::FutexTime32),
+            422 => Some(Self::Futex),
+            _ => Self::from_generic(number),
+        }
+    }
+
+    /// The call that has `number` on i386.
+    pub const fn from_i386(number: usize) -> Option<Self> {
+        match number {
+            240 => Some(Self::FutexTime32),
+            258 => Some(Self::SetTidAddress),
+            311 => Some(Self::SetRobustList),
+            312 => Some(Self::GetRobustList),
+            422 => Some(Self::Futex),
+            _ => Self::from_futex2(number),
+        }
+    }
+
+    /// The newer calls have the same numbers on all of them.
     const fn from_futex2(number: usize) -> Option<Self> {
         match number {
             449 => Some(Self::FutexWaitv),
@@ -111,6 +132,6 @@ impl Call {
 
     #[inline]
     pub(super) fn int<const N: usize>(&self) -> i32 {
-        self.uint::<N>().cast_signed()
+        self.uint::<N>() as i32
     }
 }

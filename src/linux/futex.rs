@@ -2,17 +2,17 @@
 
 use lock_api::RawMutex;
 
-use super::blocking::{Blocking, Request};
 use super::call::{Call, Syscall};
+use super::request::{Request, Sleeper};
 use super::{timespec, wake_op};
-use crate::error::{Error, Result, valid};
-use crate::flow::apart;
+use crate::contract::{
+    Bitset, Clock, Deadline, Error, Nanos, Result, Task, UserAddr, Width, Word, valid,
+};
 use crate::futexes::Futexes;
-use crate::pi::{AwaitLock, AwaitRequeue};
+use crate::pi::{LockPi, WaitRequeuePi};
 use crate::requeue::{Requeue, Requeued};
-use crate::task::Task;
-use crate::time::{Clock, Deadline, Nanos};
-use crate::word::{Bitset, UserAddr, Word};
+use crate::robust_unlock::PendingSlot;
+use crate::user::{Attempt, Keys, Mode};
 
 const WAIT: u32 = 0;
 const WAKE: u32 = 1;
@@ -30,60 +30,96 @@ const LOCK_PI2: u32 = 13;
 
 const PRIVATE: u32 = 128;
 const CLOCK_REALTIME: u32 = 256;
+const ROBUST_UNLOCK: u32 = 512;
+const ROBUST_LIST32: u32 = 1024;
 
-/// The operation, if the call is `futex`. The clock flag stays in, since only waits take it.
-#[inline]
+/// The operation, if the call is `futex`. The flags that only some operations take stay in.
 fn op(call: &Call) -> Option<u32> {
+    is_futex(call).then(|| call.uint::<1>() & !(PRIVATE | ROBUST_LIST32))
+}
+
+#[inline]
+fn is_futex(call: &Call) -> bool {
     matches!(call.syscall, Syscall::Futex | Syscall::FutexTime32)
-        .then(|| call.uint::<1>() & !PRIVATE)
 }
 
+/// The word and count of the call, if it is `FUTEX_WAKE_PRIVATE`.
 #[inline]
-pub(super) fn is_wake(call: &Call) -> bool {
-    matches!(op(call), Some(WAKE | WAKE_BITSET))
+pub(super) fn private_wake(call: &Call) -> Option<(Word, usize)> {
+    (is_futex(call) && call.uint::<1>() == WAKE | PRIVATE)
+        .then(|| (Word::private(call.addr::<0>()), at_least_one(call.int::<2>())))
 }
 
-#[inline]
+pub(super) fn is_robust_unlock(call: &Call) -> bool {
+    matches!(op(call).map(|op| op ^ ROBUST_UNLOCK), Some(WAKE | WAKE_BITSET | UNLOCK_PI))
+}
+
 pub(super) fn may_block(call: &Call) -> bool {
-    let op = op(call).map(|op| op & !CLOCK_REALTIME);
+    let op = op(call).map(|op| op & !(CLOCK_REALTIME | ROBUST_UNLOCK));
     matches!(op, Some(WAIT | WAIT_BITSET | LOCK_PI | LOCK_PI2 | WAIT_REQUEUE_PI))
 }
 
-#[inline(never)]
-pub(super) fn wake<T: Task, L: RawMutex>(
+/// Makes a call that has `FUTEX_ROBUST_UNLOCK`. The fifth argument of these points to a slot.
+pub(super) async fn robust_unlock<M: Mode, T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
+    give_up: impl Fn() -> Result<()>,
     call: &Call,
 ) -> Result<usize> {
-    let bitset = if op(call) == Some(WAKE) { Bitset::ANY } else { bitset(call) };
-    futexes.wake_bitset(task, first(call), at_least_one(call.int::<2>()), bitset)
+    let width = if call.uint::<1>() & ROBUST_LIST32 == 0 { Width::Bits64 } else { Width::Bits32 };
+    let (word, slot) = (first(call), PendingSlot::new(call.addr::<4>(), width));
+    let bitset = match op(call).map(|op| op & !ROBUST_UNLOCK) {
+        Some(WAKE) => Bitset::ANY,
+        Some(WAKE_BITSET) => bitset(call),
+        _ => return futexes.run_robust_unlock_pi::<M>(task, give_up, word, slot).await.map(|()| 0),
+    };
+    futexes
+        .run_robust_unlock::<M>(task, give_up, word, slot, at_least_one(call.int::<2>()), bitset)
+        .await
 }
 
 /// Makes a call that cannot block. The fourth argument of these is a count, or nothing.
-#[inline]
 pub(super) fn immediate<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
+    keys: &Keys,
     call: &Call,
-) -> Result<usize> {
+) -> Attempt<usize> {
+    let (first, second, wakes) = (first(call), second(call), at_least_one(call.int::<2>()));
+    let expected = call.uint::<5>().into();
     match op(call).ok_or(Error::Unsupported)? {
-        WAKE | WAKE_BITSET => wake(futexes, task, call),
-        op @ (REQUEUE | CMP_REQUEUE) => plain_requeue(futexes, task, call, op == CMP_REQUEUE),
-        CMP_REQUEUE_PI => requeue_pi(futexes, task, call),
-        WAKE_OP => apart(|| {
-            let counts = [call.int::<2>(), call.int::<3>()].map(at_least_one);
-            wake_op::run(futexes, task, [first(call), second(call)], counts, call.uint::<5>())
-        }),
-        UNLOCK_PI => futexes.unlock_pi(task, first(call)).map(|()| 0),
-        TRYLOCK_PI => futexes.try_lock_pi(task, first(call)).map(|()| 0),
-        _ => Err(Error::Unsupported),
+        WAKE => futexes.attempt_wake(task, keys, first, wakes, Bitset::ANY),
+        WAKE_BITSET => futexes.attempt_wake(task, keys, first, wakes, bitset(call)),
+        REQUEUE => requeue(futexes, task, keys, call, Requeue::new(first, second)),
+        CMP_REQUEUE => {
+            requeue(futexes, task, keys, call, Requeue::new(first, second).if_holds(expected))
+        }
+        CMP_REQUEUE_PI => {
+            futexes.graph()?;
+            valid(call.int::<2>() == 1)?;
+            futexes
+                .attempt_requeue_pi(
+                    task,
+                    keys,
+                    first.holds(expected),
+                    second,
+                    count(call.int::<3>())?,
+                )
+                .map(total)
+        }
+        WAKE_OP => {
+            let counts = [wakes, at_least_one(call.int::<3>())];
+            wake_op::run(futexes, task, keys, [first, second], counts, call.uint::<5>())
+        }
+        UNLOCK_PI => futexes.attempt_unlock_pi(task, keys, first).map(|()| 0),
+        TRYLOCK_PI => futexes.attempt_try_lock_pi(task, keys, first).map(|()| 0),
+        _ => Err(Error::Unsupported.into()),
     }
 }
 
 /// Decodes a call that may block. The fourth argument of these points to a timeout.
-#[inline(never)]
-pub(super) fn blocking(task: &impl Task, call: &Call) -> Result<Blocking> {
-    let op = call.uint::<1>() & !(PRIVATE | CLOCK_REALTIME);
+pub(super) fn decode(task: &impl Task, call: &Call) -> Attempt<Sleeper> {
+    let op = call.uint::<1>() & !(PRIVATE | CLOCK_REALTIME | ROBUST_UNLOCK | ROBUST_LIST32);
     let is_realtime = call.uint::<1>() & CLOCK_REALTIME != 0;
     let deadline = match call.addr::<3>() {
         _ if call.resumed.is_some() => call.resumed,
@@ -96,50 +132,29 @@ pub(super) fn blocking(task: &impl Task, call: &Call) -> Result<Blocking> {
             Some(Deadline::new(clock, Nanos(origin.0.saturating_add(time.0))))
         }
     };
+    if call.uint::<1>() & ROBUST_UNLOCK != 0 || (is_realtime && matches!(op, WAIT | LOCK_PI)) {
+        return Err(Error::Unsupported.into());
+    }
     let watch = first(call).holds(call.uint::<2>().into());
     let request = match op {
-        WAIT | LOCK_PI if is_realtime => return Err(Error::Unsupported),
         WAIT => Request::Wait(watch),
         WAIT_BITSET => Request::Wait(watch.with_bitset(bitset(call))),
-        WAIT_REQUEUE_PI => Request::WaitRequeuePi(AwaitRequeue { watch, lock: second(call) }),
-        _ => Request::LockPi(AwaitLock(first(call))),
+        WAIT_REQUEUE_PI => Request::WaitRequeuePi(WaitRequeuePi { watch, lock: second(call) }),
+        _ => Request::LockPi(LockPi(first(call))),
     };
-    Ok(Blocking { request, deadline })
-}
-
-#[inline(never)]
-fn plain_requeue<T: Task, L: RawMutex>(
-    futexes: &Futexes<T, L>,
-    task: &T,
-    call: &Call,
-    compares: bool,
-) -> Result<usize> {
-    let op = Requeue::new(first(call), second(call));
-    requeue(futexes, task, call, if compares { op.if_holds(call.uint::<5>().into()) } else { op })
-}
-
-#[inline(never)]
-fn requeue_pi<T: Task, L: RawMutex>(
-    futexes: &Futexes<T, L>,
-    task: &T,
-    call: &Call,
-) -> Result<usize> {
-    futexes.graph()?;
-    valid(call.int::<2>() == 1)?;
-    let from = first(call).holds(call.uint::<5>().into());
-    futexes.requeue_pi(task, from, second(call), count(call.int::<3>())?).map(total)
+    Ok(Sleeper { request, deadline })
 }
 
 /// Makes a requeue with the counts in the third and fourth arguments, and gives Linux's result.
-#[inline]
 pub(super) fn requeue<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
+    keys: &Keys,
     call: &Call,
     op: Requeue,
-) -> Result<usize> {
+) -> Attempt<usize> {
     let op = op.wake(count(call.int::<2>())?).move_up_to(count(call.int::<3>())?);
-    futexes.requeue(task, op).map(total)
+    futexes.attempt_requeue(task, keys, &op).map(total)
 }
 
 fn total(requeued: Requeued) -> usize {

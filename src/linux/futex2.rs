@@ -2,17 +2,16 @@
 
 use lock_api::RawMutex;
 
-use super::blocking::{Blocking, Request};
 use super::call::Call;
+use super::request::{Request, Sleeper};
 use super::{futex, timespec};
-use crate::error::{Error, Result, valid};
+use crate::contract::{
+    Bitset, Clock, Deadline, Error, Hint, Result, Size, Task, UserAddr, Watch, Width, Word, valid,
+};
 use crate::futexes::Futexes;
 use crate::requeue::Requeue;
-use crate::task::Task;
-use crate::time::{Clock, Deadline};
-use crate::user;
+use crate::user::{self, Attempt, Keys};
 use crate::waitv::WAITV_MAX;
-use crate::word::{Bitset, Hint, Size, UserAddr, Watch, Width, Word};
 
 const SIZE: u32 = 3;
 const NUMA: u32 = 4;
@@ -26,12 +25,11 @@ const CLOCK_MONOTONIC: i32 = 1;
 const ENTRY_BYTES: usize = 24;
 
 /// `futex_waitv(entries, count, flags, timeout, clock)`
-#[inline(never)]
-pub(super) fn waitv(task: &impl Task, call: &Call) -> Result<Blocking> {
+pub(super) fn waitv(task: &impl Task, call: &Call) -> Attempt<Sleeper> {
     let (array, count) = (call.addr::<0>(), count(call));
     valid(call.uint::<2>() == 0 && (1..=WAITV_MAX).contains(&count) && array.0 != 0)?;
     let deadline = deadline(task, call, call.addr::<3>(), call.int::<4>())?;
-    Ok(Blocking { request: Request::Waitv, deadline })
+    Ok(Sleeper { request: Request::Waitv, deadline })
 }
 
 /// The length of `futex_waitv`'s array.
@@ -40,46 +38,45 @@ pub(super) fn count(call: &Call) -> usize {
 }
 
 /// `futex_wait(uaddr, value, mask, flags, timeout, clock)`
-#[inline(never)]
 pub(super) fn wait<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     call: &Call,
-) -> Result<Blocking> {
+) -> Attempt<Sleeper> {
     let word = word(futexes, call, call.addr::<0>(), call.uint::<3>())?;
     let watch = word.holds(fitting(word, call.long::<1>())?);
     let watch = watch.with_bitset(Bitset(fitting(word, call.long::<2>())?));
     let deadline = deadline(task, call, call.addr::<4>(), call.int::<5>())?;
-    Ok(Blocking { request: Request::Wait(watch), deadline })
+    Ok(Sleeper { request: Request::Wait(watch), deadline })
 }
 
 /// `futex_wake(uaddr, mask, count, flags)`
-#[inline(never)]
 pub(super) fn wake<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
+    keys: &Keys,
     call: &Call,
-) -> Result<usize> {
+) -> Attempt<usize> {
     let word = word(futexes, call, call.addr::<0>(), call.uint::<3>())?;
     let bitset = Bitset(fitting(word, call.long::<1>())?);
     let count = if call.int::<2>() == 0 { 0 } else { futex::at_least_one(call.int::<2>()) };
-    futexes.wake_bitset(task, word, count, bitset)
+    futexes.attempt_wake(task, keys, word, count, bitset)
 }
 
 /// `futex_requeue(two entries, flags, wake count, move count)`
-#[inline(never)]
 pub(super) fn requeue<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
+    keys: &Keys,
     call: &Call,
-) -> Result<usize> {
+) -> Attempt<usize> {
     valid(call.uint::<1>() == 0 && call.addr::<0>().0 != 0)?;
     let entry = entries(futexes, task, call);
     let (from, to) = (entry(0)?, entry(1)?);
     // Linux wants the same flags on both. Sizes can differ only where the kernel has opted in.
     valid(Word { addr: to.word.addr, size: to.word.size, ..from.word } == to.word)?;
     let op = Requeue::new(from.word, to.word).if_holds(from.value);
-    futex::requeue(futexes, task, call, op)
+    futex::requeue(futexes, task, keys, call, op)
 }
 
 /// Reads the array of `struct futex_waitv` that the first argument points to, by index.
@@ -87,12 +84,11 @@ pub(super) fn entries<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     call: &Call,
-) -> impl Fn(usize) -> Result<Watch> {
-    #[inline(always)]
+) -> impl Fn(usize) -> Attempt<Watch> {
     move |index| {
         let array = call.addr::<0>();
         let field =
-            |offset, size| user::read(task, array.offset(index * ENTRY_BYTES + offset), size);
+            |offset, size| user::read(task.mm(), array.offset(index * ENTRY_BYTES + offset), size);
         let (value, addr) = (field(0, Size::U64)?, field(8, Size::U64)?);
         let (flags, reserved) = (field(16, Size::U32)?, field(20, Size::U32)?);
         valid(reserved == 0)?;
@@ -133,12 +129,12 @@ fn deadline(
     call: &Call,
     timeout: UserAddr,
     clock: i32,
-) -> Result<Option<Deadline>> {
+) -> Attempt<Option<Deadline>> {
     let clock = match clock {
         _ if timeout.0 == 0 => return Ok(None),
         CLOCK_REALTIME => Clock::Realtime,
         CLOCK_MONOTONIC => Clock::Monotonic,
-        _ => return Err(Error::Invalid),
+        _ => return Err(Error::Invalid.into()),
     };
     Ok(Some(Deadline::new(clock, timespec::read(task, call, timeout)?)))
 }

@@ -18,62 +18,98 @@
 //! The calls read their user structures themselves, and make Linux's checks in Linux's order. A
 //! kernel with signals also handles [`Outcome::Interrupted`].
 
-mod blocking;
 mod call;
 mod futex;
 mod futex2;
 mod outcome;
+mod request;
 mod thread;
 mod timespec;
 mod wake_op;
 
+use core::pin::pin;
+
 use lock_api::RawMutex;
 
-use self::blocking::{Blocking, Request};
 pub use self::call::{Call, Syscall};
 pub use self::outcome::{Delivery, Outcome, Restart};
-use crate::error::Result;
+use self::request::{Request, Sleeper};
+use crate::contract::{Deadline, Parker, Result, Task, TaskParker};
 use crate::futexes::Futexes;
-use crate::task::Task;
-use crate::time::Deadline;
+use crate::sleep;
+use crate::user::{
+    Attempt, Awaiting, Blocking, Keys, at_once, interruption, on_signal, retry, retry_async,
+};
+use crate::waitv::Waitv;
 
 /// Makes `call` for `task`, and blocks if the call does.
 #[inline]
 pub fn syscall<T: Task, L: RawMutex>(futexes: &Futexes<T, L>, task: &T, call: Call) -> Outcome {
-    if futex::is_wake(&call) {
-        // The commonest call of all comes first.
-        Outcome::of(futex::wake(futexes, task, &call))
-    } else if may_block(&call) {
-        block(futexes, task, &call)
-    } else {
-        immediate(futexes, task, &call)
+    syscall_with(futexes, task, &TaskParker(task), call)
+}
+
+/// As [`syscall`], but the call sleeps and learns of signals through `parker`.
+#[inline]
+pub fn syscall_with<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    parker: &(impl Parker + ?Sized),
+    call: Call,
+) -> Outcome {
+    // The commonest call of all comes first.
+    if let Some((word, count)) = futex::private_wake(&call) {
+        return Outcome::of(futexes.wake(task, word, count));
     }
+    dispatch(futexes, task, parker, &call)
 }
 
-#[inline(never)]
-fn block<T: Task, L: RawMutex>(futexes: &Futexes<T, L>, task: &T, call: &Call) -> Outcome {
-    let decoded = &decode(futexes, task, call);
-    let blocking @ Blocking { request, deadline } = match decoded {
-        Ok(blocking) => blocking,
-        Err(error) => return Outcome::Error(*error),
-    };
-    let result = match request {
-        Request::Wait(watch) => futexes.block_on_one(task, watch, deadline).map(|()| 0),
-        Request::Waitv => block_on_array(futexes, task, call, deadline),
-        Request::LockPi(goal) => futexes.block_for(task, goal, deadline).map(|()| 0),
-        Request::WaitRequeuePi(goal) => futexes.block_for(task, goal, deadline).map(|()| 0),
-    };
-    blocking.outcome(call, result)
+#[inline(never)] // A private wake needs none of its frame.
+fn dispatch<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    parker: &(impl Parker + ?Sized),
+    call: &Call,
+) -> Outcome {
+    let give_up = || interruption(task, parker, None);
+    if futex::is_robust_unlock(call) {
+        return Outcome::of(at_once(futex::robust_unlock::<Blocking, T, L>(
+            futexes, task, give_up, call,
+        )));
+    }
+    if !may_block(call) {
+        return Outcome::of(retry(task, give_up, |keys| immediate(futexes, task, keys, call)));
+    }
+    let sleeper @ Sleeper { request, deadline } =
+        match retry(task, give_up, |_| decode(futexes, task, call)) {
+            Ok(sleeper) => sleeper,
+            Err(error) => return Outcome::of(Err(error)),
+        };
+    sleeper.outcome(
+        call,
+        match request {
+            Request::Wait(watch) => futexes.wait_with(task, parker, watch, deadline).map(|()| 0),
+            Request::Waitv => block_on_array(futexes, task, parker, call, deadline),
+            Request::LockPi(lock) => {
+                futexes.block_in_graph(task, parker, lock, deadline).map(|()| 0)
+            }
+            Request::WaitRequeuePi(wait) => {
+                futexes.block_in_graph(task, parker, wait, deadline).map(|()| 0)
+            }
+        },
+    )
 }
 
-#[inline(never)]
+#[inline(never)] // Its frame is on the stack of no other call.
 fn block_on_array<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
+    parker: &(impl Parker + ?Sized),
     call: &Call,
-    deadline: &Option<Deadline>,
+    deadline: Option<Deadline>,
 ) -> Result<usize> {
-    futexes.block_on_many(task, futex2::count(call), futex2::entries(futexes, task, call), deadline)
+    let waitv =
+        pin!(Waitv::new(futexes, task, futex2::count(call), futex2::entries(futexes, task, call)));
+    sleep::block(task, parker, waitv.into_ref(), deadline)
 }
 
 /// The async form of [`syscall`]. Dropping the future dequeues; to end it and still learn of a
@@ -83,54 +119,67 @@ pub async fn syscall_async<T: Task, L: RawMutex>(
     task: &T,
     call: Call,
 ) -> Outcome {
-    if !may_block(&call) {
-        return immediate(futexes, task, &call);
+    let (call, give_up) = (&call, on_signal(task));
+    if futex::is_robust_unlock(call) {
+        return Outcome::of(
+            futex::robust_unlock::<Awaiting, T, L>(futexes, task, give_up, call).await,
+        );
     }
-    let blocking @ Blocking { request, deadline } = match decode(futexes, task, &call) {
-        Ok(blocking) => blocking,
-        Err(error) => return Outcome::Error(error),
-    };
+    if !may_block(call) {
+        return Outcome::of(
+            retry_async(task, give_up, |keys| immediate(futexes, task, keys, call)).await,
+        );
+    }
+    let sleeper @ Sleeper { request, deadline } =
+        match retry_async(task, give_up, |_| decode(futexes, task, call)).await {
+            Ok(sleeper) => sleeper,
+            Err(error) => return Outcome::of(Err(error)),
+        };
     let result = match request {
         Request::Wait(watch) => futexes.wait_async(task, watch, deadline).await.map(|()| 0),
         Request::Waitv => {
-            let (count, entries) = (futex2::count(&call), futex2::entries(futexes, task, &call));
-            let wait = futexes.wait_on_many(task, count, &entries, deadline);
-            wait.await
+            let (count, entries) = (futex2::count(call), futex2::entries(futexes, task, call));
+            sleep::future(task, Waitv::new(futexes, task, count, entries), deadline).await
         }
-        Request::LockPi(goal) => futexes.wait_for(task, goal, deadline).await.map(|()| 0),
-        Request::WaitRequeuePi(goal) => futexes.wait_for(task, goal, deadline).await.map(|()| 0),
+        Request::LockPi(lock) => futexes.wait_in_graph(task, lock, deadline).await.map(|()| 0),
+        Request::WaitRequeuePi(wait) => {
+            futexes.wait_in_graph(task, wait, deadline).await.map(|()| 0)
+        }
     };
-    blocking.outcome(&call, result)
+    sleeper.outcome(call, result)
 }
 
-#[inline]
 fn may_block(call: &Call) -> bool {
     matches!(call.syscall, Syscall::FutexWaitv | Syscall::FutexWait) || futex::may_block(call)
 }
 
 /// Makes a call that cannot block.
-#[inline(never)]
-fn immediate<T: Task, L: RawMutex>(futexes: &Futexes<T, L>, task: &T, call: &Call) -> Outcome {
-    Outcome::of(match call.syscall {
-        Syscall::FutexWake => futex2::wake(futexes, task, call),
-        Syscall::FutexRequeue => futex2::requeue(futexes, task, call),
-        Syscall::SetRobustList => thread::set_robust_list(task, call),
+#[inline(never)] // Its frame is on the stack of no wait.
+fn immediate<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    keys: &Keys,
+    call: &Call,
+) -> Attempt<usize> {
+    match call.syscall {
+        Syscall::FutexWake => futex2::wake(futexes, task, keys, call),
+        Syscall::FutexRequeue => futex2::requeue(futexes, task, keys, call),
+        Syscall::SetRobustList => Ok(thread::set_robust_list(task, call)?),
         Syscall::GetRobustList => thread::get_robust_list(task, call),
         Syscall::SetTidAddress => Ok(thread::set_tid_address(task, call)),
-        _ => futex::immediate(futexes, task, call),
-    })
+        _ => futex::immediate(futexes, task, keys, call),
+    }
 }
 
 /// Decodes a call that may block.
-#[inline]
 fn decode<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     call: &Call,
-) -> Result<Blocking> {
+) -> Attempt<Sleeper> {
     match call.syscall {
         Syscall::FutexWaitv => futex2::waitv(task, call),
         Syscall::FutexWait => futex2::wait(futexes, task, call),
-        _ => futex::blocking(task, call),
+        _ => futex::decode(task, call),
     }
 }

@@ -1,7 +1,6 @@
 //! How a system call ended, and whether a signal restarts it.
 
-use crate::error::{Error, Result};
-use crate::time::Deadline;
+use crate::contract::{Deadline, Error, Result};
 
 /// How a system call ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -12,15 +11,20 @@ pub enum Outcome {
     Value(usize),
     /// It fails with this error's [number](Error::errno).
     Error(Error),
-    /// A signal ended its wait. It starts again if the rule [applies](Restart::applies) to that
-    /// signal, and fails with `EINTR` if not.
+    /// A signal ended its wait, or its tries at a word that a rival kept changing. It starts again
+    /// if the rule [applies](Restart::applies) to that signal, and fails with `EINTR` if not.
     Interrupted(Restart),
 }
 
 impl Outcome {
+    /// A call that gave up before it came to wait has changed nothing, and is always made again.
     #[inline]
     pub(super) fn of(result: Result<usize>) -> Self {
-        result.map_or_else(Self::Error, Self::Value)
+        match result {
+            Ok(value) => Self::Value(value),
+            Err(Error::Interrupted) => Self::Interrupted(Restart::Always),
+            Err(error) => Self::Error(error),
+        }
     }
 
     /// What goes in the result register of a call that is not restarted: the value, or the
@@ -28,7 +32,7 @@ impl Outcome {
     #[inline]
     pub const fn raw(self) -> isize {
         match self {
-            Self::Value(value) => value.cast_signed(),
+            Self::Value(value) => value as isize,
             Self::Error(error) => -(error.errno() as isize),
             Self::Interrupted(_) => -(Error::Interrupted.errno() as isize),
         }

@@ -6,32 +6,30 @@
 
 use lock_api::RawMutex;
 
-use crate::error::{Error, Result};
+use crate::contract::{Access, Error, Task, Word};
 use crate::futexes::Futexes;
-use crate::mm::Access;
-use crate::task::Task;
+use crate::user::{Attempt, Keys};
 use crate::wake_op::{Condition, Update, WakeOp};
-use crate::word::Word;
 
-#[inline]
 pub(super) fn run<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
+    keys: &Keys,
     [first, second]: [Word; 2],
     [first_count, second_count]: [usize; 2],
     packed: u32,
-) -> Result<usize> {
+) -> Attempt<usize> {
     let Some(update) = update(packed) else {
         // A bad address is reported ahead of a bad update.
-        futexes.locate(task, first, Access::Read)?;
-        futexes.locate(task, second, Access::Write)?;
-        return Err(Error::Unsupported);
+        futexes.locate(task, keys, first, Access::Read)?;
+        futexes.locate(task, keys, second, Access::Write)?;
+        return Err(Error::Unsupported.into());
     };
     let (op, test) = (WakeOp::new(first, second, update), condition(packed));
     let op = test.map_or(op, |test| op.wake_first(first_count).wake_second_if(test, second_count));
-    let woken = futexes.wake_op(task, op)?;
+    let woken = futexes.attempt_wake_op(task, keys, &op)?;
     // A bad condition is found only after the word has changed.
-    test.and(Some(woken)).ok_or(Error::Unsupported)
+    test.and(Some(woken)).ok_or(Error::Unsupported.into())
 }
 
 fn update(packed: u32) -> Option<Update> {
@@ -62,5 +60,5 @@ fn condition(packed: u32) -> Option<Condition> {
 
 /// The lowest twelve bits, as a signed number.
 fn twelve_bits(bits: u32) -> i64 {
-    ((bits << 20).cast_signed() >> 20).into()
+    ((bits << 20) as i32 >> 20).into()
 }

@@ -2,19 +2,18 @@
 
 mod lock;
 mod lock_word;
-mod named;
 mod requeue;
 mod wait;
-
-pub(crate) use self::lock::AwaitLock;
-pub(crate) use self::named::{AwaitWake, NamedRequeue, Wake};
-pub(crate) use self::requeue::AwaitRequeue;
+mod zircon;
 
 use lock_api::RawMutex;
 
+pub(crate) use self::lock::LockPi;
+pub(crate) use self::requeue::WaitRequeuePi;
+pub(crate) use self::zircon::{Wake, ZirconRequeue, ZirconWait};
+use crate::contract::Task;
 use crate::futexes::Futexes;
-use crate::graph::Change;
-use crate::task::Task;
+use crate::graph::Update;
 
 impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// Takes note that [`Task::priority`] of `task` has a new value. Any task may call it, with no
@@ -25,7 +24,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// on Linux. Without [`Task::INHERITANCE`] it does nothing.
     pub fn priority_changed(&self, task: &T) {
         if let Ok(graph) = self.graph() {
-            Change::new(graph).lock().rebase(task);
+            Update::new(graph, task).rebase();
         }
     }
 }

@@ -1,25 +1,21 @@
 //! Condition variables over PI locks: waiting on a plain word, to be moved in line for a lock.
 
-use core::pin::Pin;
+use core::pin::{Pin, pin};
 
 use lock_api::RawMutex;
 
-use super::lock_word::{Bid, Suspect};
-use super::wait::Goal;
-use crate::bucket::{Locked, Pair};
-use crate::error::{Error, Result, valid};
-use crate::futexes::{Futexes, Site};
-use crate::graph::{Blocker, Change, Handover, Owner, QueuedEdge};
-use crate::key::Key;
-use crate::mm::Access;
-use crate::node::Kind;
+use super::lock_word::{PiLock, Tried};
+use super::wait::PiCall;
+use crate::bucket::{Kind, Pair};
+use crate::contract::lock_bits::WAITERS;
+use crate::contract::{
+    Access, Deadline, Error, Parker, Result, Task, TaskParker, UserAddr, Watch, Word, valid,
+};
+use crate::futexes::Futexes;
+use crate::graph::{NewOwner, PiWaiter, Update, next_to_requeue, ownership};
 use crate::requeue::Requeued;
 use crate::sleep::Cancel;
-use crate::task::{Task, TaskId};
-use crate::time::Deadline;
-use crate::user::{Attempt, retry};
-use crate::word::lock_bits::WAITERS;
-use crate::word::{UserAddr, Watch, Word};
+use crate::user::{Attempt, Keys, on_signal, retry};
 
 impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// Sleeps on a plain word until [`requeue_pi`](Self::requeue_pi) puts the caller in line for
@@ -37,7 +33,19 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         lock: Word,
         deadline: Option<Deadline>,
     ) -> Result<()> {
-        self.block_for(task, &AwaitRequeue { watch, lock }, &deadline)
+        self.wait_requeue_pi_with(task, &TaskParker(task), watch, lock, deadline)
+    }
+
+    /// As [`wait_requeue_pi`](Self::wait_requeue_pi), but it sleeps through `parker`.
+    pub fn wait_requeue_pi_with(
+        &self,
+        task: &T,
+        parker: &(impl Parker + ?Sized),
+        watch: Watch,
+        lock: Word,
+        deadline: Option<Deadline>,
+    ) -> Result<()> {
+        self.block_in_graph(task, parker, WaitRequeuePi { watch, lock }, deadline)
     }
 
     /// The async form of [`wait_requeue_pi`](Self::wait_requeue_pi).
@@ -48,7 +56,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         lock: Word,
         deadline: Option<Deadline>,
     ) -> impl Cancel<Output = Result<()>> + 'a {
-        self.wait_for(task, AwaitRequeue { watch, lock }, deadline)
+        self.wait_in_graph(task, WaitRequeuePi { watch, lock }, deadline)
     }
 
     /// If `from` holds its value, serves its first waiter and up to `more` others: the first takes
@@ -60,121 +68,103 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// [`wait_requeue_pi`](Self::wait_requeue_pi) for this lock; what [`lock_pi`](Self::lock_pi)
     /// would give a waiter. Those ahead of that waiter have been served.
     pub fn requeue_pi(&self, task: &T, from: Watch, lock: Word, more: usize) -> Result<Requeued> {
+        retry(task, on_signal(task), |keys| self.attempt_requeue_pi(task, keys, from, lock, more))
+    }
+
+    pub(crate) fn attempt_requeue_pi(
+        &self,
+        task: &T,
+        keys: &Keys,
+        from: Watch,
+        lock: Word,
+        more: usize,
+    ) -> Attempt<Requeued> {
         let graph = self.graph()?;
         valid(from.is_valid() && from.word.addr != lock.addr)?;
-        retry(task, || {
-            self.try_requeue_pi(task, (&from, &lock, more), &mut Handover::new(graph, task))
-        })
-    }
-
-    #[inline(never)]
-    fn try_requeue_pi<'a>(
-        &'a self,
-        task: &T,
-        (from, lock, more): (&Watch, &Word, usize),
-        handover: &mut Handover<'a, T, L>,
-    ) -> Attempt<Requeued> {
-        let source = self.locate(task, from.word, Access::Read)?;
-        let target = self.locate_lock(task, *lock)?;
+        let source = self.locate(task, keys, from.word, Access::Read)?;
+        let target = self.locate_lock(task, keys, lock)?;
         valid(source.key != target.key)?;
-        self.check_move(source.bucket, target.bucket)?;
+        source.bucket.check_move(target.bucket)?;
         source.word.compare(task.mm(), from.value)?;
-        let suspect = Suspect::find(task, &target)?;
+        let lock = PiLock::find_owner(task, target)?;
+        let (from_key, to_key) = (&source.key, &lock.site.key);
 
-        let mut serve = || {
-            let deadlocks = suspect.deadlocks(handover.lock(), &target);
-            let mut pair = Pair::lock_to_move(source.bucket, target.bucket);
-            source.word.compare(task.mm(), from.value)?;
-            let Some(first) = next_for(&pair, &source.key, &target.key)? else {
-                return Ok(Requeued::default());
-            };
-            let flags = if more == 0 { 0 } else { WAITERS };
-            let bid = suspect.bid(task, &target, pair.target(), (first, flags))?;
+        let update = pin!(Update::new(graph, task));
+        let known = ownership(&target.bucket.lock(), to_key).map(|ownership| ownership.owner);
+        let searched = known.or(lock.owner.as_ref().ok().map(T::id));
+        let would_deadlock = update.would_deadlock(searched);
+        update.hold_cpu();
+        let mut pair = Pair::lock_words((source.bucket, from_key), (target.bucket, to_key));
+        pair.target().announce();
+        source.word.compare(task.mm(), from.value)?;
 
-            let won = matches!(bid, Bid::Won);
-            let owner = if won {
-                handover.wake_first(&mut pair, &source.key).map(Owner::new)
-            } else {
-                bid.owner(handover.change.take_owner(pair.target(), &target.key))
-            };
-            let count = more.saturating_add(usize::from(!won));
-            let moved = line_up(&mut pair, &source, &target, count, |id| !won && deadlocks(id));
-            handover.change.set_owner(pair.target(), &target.key, owner);
-            handover.change.report_all(pair.target(), &target.key);
-            Ok(Requeued { woken: won.into(), moved: moved? })
+        let first =
+            next_to_requeue(pair.source(), from_key, to_key)?.map(|first| first.task.clone());
+        let Some(first) = first else { return Ok(Requeued::default()) };
+        let tried =
+            lock.try_acquire(task, pair.target(), &first, if more == 0 { 0 } else { WAITERS })?;
+        drop(first);
+        let winner = match tried {
+            Tried::Acquired => update.as_ref().wake_first(pair.source(), from_key, Kind::RequeuePi),
+            Tried::Held(_) => None,
         };
-        let served = serve();
-        handover.change.keep(suspect.task);
-        served
-    }
-}
-
-/// The first waiter on `source`, which must be waiting for a requeue to `target`.
-fn next_for<T, L: RawMutex>(
-    bucket: &Locked<'_, T, L>,
-    source: &Key,
-    target: &Key,
-) -> Result<Option<TaskId>> {
-    let Some(first) = bucket.first(source) else { return Ok(None) };
-    let first = QueuedEdge::of(first).ok_or(Error::Invalid)?;
-    valid(first.node().kind.get() == Kind::RequeueToLock && first.is_aimed_at(target))?;
-    Ok(Some(first.id))
-}
-
-/// Puts up to `count` waiters in line for a lock whose owner has been taken, and returns how many.
-fn line_up<T, L: RawMutex>(
-    pair: &mut Pair<'_, T, L>,
-    source: &Site<'_, T, L>,
-    target: &Site<'_, T, L>,
-    count: usize,
-    deadlocks: impl Fn(TaskId) -> bool,
-) -> Result<usize> {
-    let mut moved = 0;
-    while moved < count
-        && let Some(id) = next_for(pair, &source.key, &target.key)?
-    {
-        if deadlocks(id) {
-            return Err(Error::Deadlock);
+        let first_owner = match tried {
+            Tried::Acquired => winner.as_ref().map(NewOwner::running),
+            Tried::Held(owner) => owner,
+        };
+        if let (Some(_), Some(winner)) = (&winner, first_owner) {
+            update.set_owner(pair.target(), to_key, winner);
         }
-        pair.move_first_as(&source.key, &target.key, Kind::Lock);
-        moved += 1;
+
+        let owner = first_owner.map(|owner| owner.task.id());
+        let owner = owner.or(ownership(pair.target(), to_key).map(|ownership| ownership.owner));
+        let mut requeued = Requeued { woken: winner.iter().len(), moved: 0 };
+        while requeued.woken + requeued.moved <= more {
+            let Some(next) = next_to_requeue(pair.source(), from_key, to_key)? else { break };
+            if owner == Some(next.id) || (owner == searched && would_deadlock(next.id)) {
+                return Err(Error::Deadlock.into());
+            }
+            let moved =
+                update.requeue_first(&mut pair, (from_key, Kind::RequeuePi), to_key, first_owner);
+            moved.map_err(|_| lock.owner_is_gone(task))?;
+            requeued.moved += 1;
+        }
+        Ok(requeued)
     }
-    Ok(moved)
 }
 
-/// The goal of [`Futexes::wait_requeue_pi`].
+/// The arguments of [`Futexes::wait_requeue_pi`].
 #[derive(Clone, Copy)]
-pub(crate) struct AwaitRequeue {
+pub(crate) struct WaitRequeuePi {
     pub(crate) watch: Watch,
     pub(crate) lock: Word,
 }
 
-impl<T: Task, L: RawMutex> Goal<T, L> for AwaitRequeue {
+impl<T: Task, L: RawMutex> PiCall<T, L> for WaitRequeuePi {
     const INTERRUPTED_IN_LINE: Error = Error::Busy;
 
-    #[inline(never)]
-    fn try_queue<'a>(
+    fn begin<'a>(
         &self,
         futexes: &'a Futexes<T, L>,
-        blocker: Pin<&Blocker<'a, T, L>>,
-        change: &mut Change<'a, T, L>,
-    ) -> Attempt<bool> {
-        let task = blocker.task();
+        task: &'a T,
+        keys: &Keys,
+        waiter: Pin<&PiWaiter<'a, T, L>>,
+    ) -> Attempt<()> {
         valid(self.watch.is_valid() && self.watch.word.addr != self.lock.addr)?;
-        let target = futexes.locate_lock(task, self.lock)?.key;
-        let site = futexes.locate(task, self.watch.word, Access::Read)?;
+        let target = futexes.locate_lock(task, keys, self.lock)?.key;
+        let site = futexes.locate(task, keys, self.watch.word, Access::Read)?;
         site.word.compare(task.mm(), self.watch.value)?;
         valid(site.key != target)?;
-        blocker.aim_at(target);
-        blocker.enrol()?;
-        let _shard = futexes.graph()?.lock_roster(task.id());
-        let mut bucket = site.bucket.lock_to_add();
+        waiter.list()?;
+
+        let update = pin!(Update::new(futexes.graph()?, task));
+        let mut bucket = site.bucket.lock_word(&site.key);
+        bucket.announce();
         site.word.compare(task.mm(), self.watch.value)?;
-        blocker.join(change, &mut bucket, (&site.key, Kind::RequeueToLock), |had| had);
-        Ok(true)
+        Ok(waiter.join_for_requeue(&update, &mut bucket, &site.key, target)?)
     }
 
-    fn lock_word(&self) -> Option<UserAddr> {
-        Some(self.lock.addr)
+    fn lock_word(&self) -> UserAddr {
+        self.lock.addr
     }
 }

@@ -1,138 +1,106 @@
-//! The wait protocol for a waiter that is in the ownership graph.
+//! What the waits for an owner have in common.
 
-use core::borrow::Borrow;
-use core::marker::PhantomData;
 use core::pin::{Pin, pin};
-use core::task::Waker;
 
 use lock_api::RawMutex;
 use pin_project_lite::pin_project;
 
-use crate::error::{Error, Result};
+use crate::bucket::Handle;
+use crate::contract::lock_bits::{OWNER_DIED, WAITERS};
+use crate::contract::{Deadline, Error, Parker, Result, Size, Task, UserAddr};
 use crate::futexes::Futexes;
-use crate::graph::{Blocker, Change};
-use crate::node::{Handle, Kind};
-use crate::sleep::{Cancel, Sleep, Sleeping, block};
-use crate::task::Task;
-use crate::time::Deadline;
-use crate::user::{Attempt, UserWord, retry};
-use crate::word::lock_bits::{OWNER_DIED, WAITERS};
-use crate::word::{Size, UserAddr};
+use crate::graph::PiWaiter;
+use crate::sleep::{self, Cancel, Sleep};
+use crate::user::{Attempt, Keys, UserWord};
 
-/// How a wait starts. The rest is the same for all.
-pub(crate) trait Goal<T: Task, L: RawMutex> {
-    /// What a signal means once the waiter is in line for a PI lock.
+/// A call that waits in the ownership graph. The calls differ only in how they begin.
+pub(crate) trait PiCall<T: Task, L: RawMutex> {
+    /// What a signal means once the waiter is in line for an owner.
     const INTERRUPTED_IN_LINE: Error = Error::Interrupted;
 
-    /// Queues `blocker`, which is armed. Returns `false` if there is no need to wait.
-    ///
-    /// `change` comes unlocked. It is the caller's, so that its walk starts from a shallow stack.
-    fn try_queue<'a>(
+    /// Queues `waiter`, or makes it succeed if there is no need to wait.
+    fn begin<'a>(
         &self,
         futexes: &'a Futexes<T, L>,
-        blocker: Pin<&Blocker<'a, T, L>>,
-        change: &mut Change<'a, T, L>,
-    ) -> Attempt<bool>;
+        task: &'a T,
+        keys: &Keys,
+        waiter: Pin<&PiWaiter<'a, T, L>>,
+    ) -> Attempt<()>;
 
-    /// The PI word that the task may inherit.
-    fn lock_word(&self) -> Option<UserAddr>;
+    /// The word of the PI lock that the task may be handed.
+    fn lock_word(&self) -> UserAddr;
 }
 
 impl<T: Task, L: RawMutex> Futexes<T, L> {
-    #[inline(never)]
-    pub(crate) fn block_for<G: Goal<T, L>>(
+    #[inline(never)] // Its frame is on the stack of no other call.
+    pub(crate) fn block_in_graph(
         &self,
         task: &T,
-        goal: &G,
-        deadline: &Option<Deadline>,
+        parker: &(impl Parker + ?Sized),
+        call: impl PiCall<T, L>,
+        deadline: Option<Deadline>,
     ) -> Result<()> {
         self.graph()?;
-        block(task, pin!(OwnedWait::<T, L, G, &G>::new(self, task, goal)).into_ref(), deadline)
+        sleep::block(task, parker, pin!(PiWait::new(self, task, call)).into_ref(), deadline)
     }
 
-    pub(crate) fn wait_for<'a, G: Goal<T, L> + 'a>(
+    pub(crate) fn wait_in_graph<'a>(
         &'a self,
         task: &'a T,
-        goal: G,
+        call: impl PiCall<T, L> + 'a,
         deadline: Option<Deadline>,
     ) -> impl Cancel<Output = Result<()>> + 'a {
-        Sleeping::new(task, OwnedWait::<T, L, G, G>::new(self, task, goal), deadline)
+        sleep::future(task, PiWait::new(self, task, call), deadline)
     }
 }
 
 pin_project! {
-    /// A future holds its goal, and a blocking call borrows it.
-    struct OwnedWait<'a, T: Task, L: RawMutex, G, B> {
+    struct PiWait<'a, T: Task, L: RawMutex, C> {
         futexes: &'a Futexes<T, L>,
-        goal: B,
+        task: &'a T,
+        call: C,
         #[pin]
-        blocker: Blocker<'a, T, L>,
-        _goal: PhantomData<G>,
+        waiter: PiWaiter<'a, T, L>,
     }
 }
 
-impl<'a, T: Task, L: RawMutex, G, B> OwnedWait<'a, T, L, G, B> {
-    #[inline(always)] // So that it is built in place: it is a quarter of the stack budget.
-    fn new(futexes: &'a Futexes<T, L>, task: &T, goal: B) -> Self {
-        Self {
-            futexes,
-            goal,
-            blocker: Blocker::new(&futexes.system().graph, task),
-            _goal: PhantomData,
-        }
-    }
-
-    /// Writes the heir's id in the word of the lock that it has inherited.
-    #[inline(never)]
-    fn try_claim(&self, addr: UserAddr, change: &mut Change<'a, T, L>) -> Attempt<()> {
-        let task = self.blocker.task();
-        let (mm, mine) = (task.mm(), task.id().0 | WAITERS | OWNER_DIED);
-        let word = UserWord::new(mm, addr, Size::U32)?;
-        self.blocker.claim(change, || word.replace(mm, word.load(mm)?, mine))
-    }
-
-    /// Retries `attempt`, with a fresh change each time.
-    #[inline(always)]
-    fn retry<V>(&self, attempt: impl Fn(&mut Change<'a, T, L>) -> Attempt<V>) -> Result<V> {
-        let graph = self.futexes.graph()?;
-        retry(self.blocker.task(), || attempt(&mut Change::new(graph)))
+impl<'a, T: Task, L: RawMutex, C> PiWait<'a, T, L, C> {
+    #[inline]
+    fn new(futexes: &'a Futexes<T, L>, task: &'a T, call: C) -> Self {
+        Self { futexes, task, call, waiter: PiWaiter::new(&futexes.system().graph, task) }
     }
 }
 
-impl<T: Task, L: RawMutex, G: Goal<T, L>, B: Borrow<G>> Sleep<T> for OwnedWait<'_, T, L, G, B> {
+impl<T: Task, L: RawMutex, C: PiCall<T, L>> Sleep<T> for PiWait<'_, T, L, C> {
     type Output = ();
 
-    #[inline(always)]
-    fn begin(self: Pin<&Self>, handle: impl Fn() -> Handle<T>) -> Result<Option<()>> {
-        let blocker = self.project_ref().blocker;
-        blocker.waiter().arm(handle());
-        match self.retry(|change| self.goal.borrow().try_queue(self.futexes, blocker, change)) {
-            Ok(true) => Ok(None),
-            ended => {
-                blocker.withdraw();
-                ended.map(|_| Some(()))
-            }
-        }
+    fn begin(self: Pin<&Self>, keys: &Keys, handle: impl Fn() -> Handle<T>) -> Attempt<()> {
+        self.futexes.graph()?;
+        self.waiter.set_handle(handle());
+        self.call.begin(self.futexes, self.task, keys, self.project_ref().waiter)?;
+        Ok(self.waiter.check_not_withdrawn()?)
     }
 
     fn is_woken(&self) -> bool {
-        self.blocker.waiter().is_woken() || self.blocker.is_heir()
+        self.waiter.is_woken()
     }
 
-    fn rearm(&self, waker: &Waker) {
-        self.blocker.waiter().rearm(waker);
+    fn resume(&self) -> Attempt<bool> {
+        // An owner that exits may have no mapping of the word, so its successor writes it.
+        self.waiter.take_offer(|| {
+            let word = UserWord::new(self.task.mm(), self.call.lock_word(), Size::U32)?;
+            word.store(self.task.mm(), self.task.tid().0 | WAITERS | OWNER_DIED, u64::MAX)
+        })
     }
 
-    #[inline(always)]
+    fn rearm(&self, handle: impl Fn() -> Handle<T>) {
+        self.waiter.set_handle(handle());
+    }
+
     fn end(&self, otherwise: Error) -> Result<()> {
-        let inherited = self.goal.borrow().lock_word().filter(|_| self.blocker.is_heir());
-        let claimed = inherited.map(|addr| self.retry(|change| self.try_claim(addr, change)));
-        // An heir that could not write the word is still queued, and this passes the lock on.
-        let woken = self.blocker.withdraw();
-        claimed.unwrap_or_else(|| match otherwise {
-            _ if woken => Ok(()),
-            Error::Interrupted if self.blocker.kind() == Kind::Lock => Err(G::INTERRUPTED_IN_LINE),
-            error => Err(error),
+        self.waiter.leave(|is_in_line| match otherwise {
+            Error::Interrupted if is_in_line => C::INTERRUPTED_IN_LINE,
+            error => error,
         })
     }
 }

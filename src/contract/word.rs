@@ -38,7 +38,7 @@ impl Size {
 
     /// Reads the low bits of `value` as a signed number of this width.
     pub(crate) const fn signed(self, value: u64) -> i64 {
-        (value << self.spare_bits()).cast_signed() >> self.spare_bits()
+        (value << self.spare_bits()) as i64 >> self.spare_bits()
     }
 
     const fn spare_bits(self) -> u32 {
@@ -177,6 +177,6 @@ pub(crate) mod lock_bits {
     pub(crate) const WAITERS: u64 = 1 << 31;
     /// The last owner exited while it held the lock.
     pub(crate) const OWNER_DIED: u64 = 1 << 30;
-    /// The owner's id, or zero.
+    /// The owner's thread id, or zero.
     pub(crate) const OWNER: u64 = OWNER_DIED - 1;
 }

@@ -1,27 +1,21 @@
 //! What the library needs from a kernel's scheduler, and what it keeps for each task.
 
-use core::task::Waker;
+use core::alloc::Layout;
+use core::future::poll_fn;
+use core::mem::MaybeUninit;
+use core::task::{Poll, Waker};
 
-use crate::mm::{Mm, NodeId};
-use crate::sync::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed};
-use crate::time::{Clock, Deadline, Nanos};
-use crate::word::{UserAddr, Width};
+use super::mm::{Mm, NodeId};
+use super::sync::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed};
+use super::time::{Clock, Deadline, Nanos};
+use super::word::{UserAddr, Width};
 
 /// Names a task: Linux's thread id, or Zircon's koid.
 ///
-/// No two live tasks have the same id, and none has zero. Robust and priority-inheriting lock
-/// words have room for ids below 2<sup>30</sup>.
+/// No two live tasks have the same [`Task::id`], and none has zero. Robust and priority-inheriting
+/// lock words hold a [`Task::tid`], and have room for those below 2<sup>30</sup>.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TaskId(pub u64);
-
-impl TaskId {
-    /// Which of `shards`, a power of two, the task belongs to.
-    #[inline]
-    pub(crate) fn shard(self, shards: usize) -> usize {
-        // Ids may be pointers or otherwise strided, so the high bits are folded in.
-        (self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize & shards.wrapping_sub(1)
-    }
-}
 
 /// How urgent a task is. Higher is woken first, and equals are woken in order of arrival.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -55,8 +49,8 @@ pub enum Inheritance {
 ///
 /// A hook that is called "under a lock" may do whatever the kernel's chosen
 /// [`RawMutex`](lock_api::RawMutex) allows, and must not call into this library. The accessors
-/// [`mm`](Self::mm), [`id`](Self::id), [`state`](Self::state) and [`priority`](Self::priority) are
-/// among those.
+/// [`mm`](Self::mm), [`id`](Self::id), [`tid`](Self::tid), [`state`](Self::state) and
+/// [`priority`](Self::priority) are among those.
 ///
 /// If a hook unwinds, the call leaves nothing queued, locked or boosted once its future, if it has
 /// one, is dropped. An `exit` must then be made again, and a `prepare_park` may be left standing. A
@@ -79,6 +73,9 @@ pub enum Inheritance {
 /// does that. So does marking the task blocked in `prepare_park`, and switching away in `park` only
 /// if the mark is still there. `park` clears the mark however it returns. No lock is taken while the
 /// mark is set, so a sleeping lock may use the same one.
+///
+/// If what parks a thread cannot be reached from its handle, pass a [`Parker`](crate::Parker) with
+/// each call instead.
 pub trait Task: Clone + Send + Sync {
     /// The kernel's address space.
     type Mm: Mm;
@@ -86,11 +83,22 @@ pub trait Task: Clone + Send + Sync {
     /// Turns on priority inheritance, for Linux's PI futexes and Zircon's owners.
     const INHERITANCE: Inheritance = Inheritance::Off;
 
+    /// Turns on [`Futexes::withdraw`](crate::Futexes::withdraw), for a kernel that kills a task by
+    /// never running it again. Each wait then takes two more locks, to be listed under its task.
+    const WITHDRAWS: bool = false;
+
     /// The address space that the task runs in.
     fn mm(&self) -> &Self::Mm;
 
-    /// The task's id.
+    /// The task's id, which is unique in the whole kernel.
     fn id(&self) -> TaskId;
+
+    /// What `gettid` returns to the task, and so the number that it puts in lock words.
+    ///
+    /// The default is [`id`](Self::id). With PID namespaces, it is the task's number in its own.
+    fn tid(&self) -> TaskId {
+        self.id()
+    }
 
     /// The one [`TaskState`] that the kernel keeps for this task.
     fn state(&self) -> &TaskState;
@@ -101,7 +109,7 @@ pub trait Task: Clone + Send + Sync {
     /// Sleeps until [`unpark`](Self::unpark), a signal or `deadline`, which may have passed already.
     ///
     /// It may return early for no reason. Called by the task itself, with no lock held. A kernel
-    /// that makes only async calls leaves it empty.
+    /// that makes only async calls, or passes a [`Parker`](crate::Parker), leaves it empty.
     fn park(&self, deadline: Option<Deadline>);
 
     /// Ends the task's current or coming [`park`](Self::park).
@@ -120,19 +128,34 @@ pub trait Task: Clone + Send + Sync {
     /// Undoes [`prepare_park`](Self::prepare_park).
     fn cancel_park(&self) {}
 
-    /// The async form of [`park`](Self::park): arranges for `waker` to be woken at `deadline`,
-    /// which may have passed already, and when a signal arrives.
+    /// The async form of [`park`](Self::park): a future that is ready at `deadline`, which may have
+    /// passed already, or when a signal arrives.
+    ///
+    /// It may be ready early for no reason, and is dropped when the wait ends. A signal must either
+    /// wake it, or be seen by the [`signal_pending`](Self::signal_pending) that follows each poll.
+    /// The default calls [`wake_on_interrupt`](Self::wake_on_interrupt) at each poll.
+    fn sleep(&self, deadline: Option<Deadline>) -> impl Future<Output = ()> + Send {
+        poll_fn(move |cx| {
+            self.wake_on_interrupt(deadline, cx.waker());
+            Poll::Pending
+        })
+    }
+
+    /// In place of [`sleep`](Self::sleep), for timers that take a waker: arranges for `waker` to
+    /// be woken at `deadline`, which may have passed already, and when a signal arrives.
     ///
     /// Called with no lock held, each time a wait is polled and is not over. It replaces the
     /// task's previous arrangement. A signal must either wake `waker`, or be seen by the
-    /// [`signal_pending`](Self::signal_pending) that follows: one lock around both does it. The default polls a timed wait without pause.
+    /// [`signal_pending`](Self::signal_pending) that follows: one lock around both does it. The
+    /// default polls a timed wait without pause.
     fn wake_on_interrupt(&self, deadline: Option<Deadline>, waker: &Waker) {
         if deadline.is_some() {
             waker.wake_by_ref();
         }
     }
 
-    /// Whether a signal or a kill should end a wait. Must not sleep.
+    /// Whether a signal or a kill should end a wait, or a call that a rival keeps from finishing.
+    /// Must not sleep.
     fn signal_pending(&self) -> bool {
         false
     }
@@ -152,13 +175,22 @@ pub trait Task: Clone + Send + Sync {
     /// at a word that the program has just changed. Called with no lock held; may sleep.
     fn reschedule(&self) {}
 
-    /// Finds the task named `id`, for a PI lock word or `get_robust_list`.
+    /// Finds the task that has the number `id` in this task's PID namespace, for a PI lock word or
+    /// `get_robust_list`.
     ///
-    /// A task must be found until its [`Futexes::exit`](crate::Futexes::exit) has returned. Never
-    /// find a kernel thread: a program could boost it. Called with no lock held; may sleep. The
-    /// default finds the caller alone.
+    /// A task must be found until its [`Futexes::exit`](crate::Futexes::exit) has returned. Called
+    /// with no lock held; may sleep. The default finds the caller alone.
     fn find(&self, id: TaskId) -> Option<Self> {
-        (id == self.id()).then(|| self.clone())
+        (id == self.tid()).then(|| self.clone())
+    }
+
+    /// Whether a PI lock word of this task may name `owner`, and so raise its priority. If not, the
+    /// call fails with [`Error::Denied`](crate::Error::Denied).
+    ///
+    /// Refuse kernel threads, if [`find`](Self::find) finds them. Called with no lock held.
+    fn may_boost(&self, owner: &Self) -> bool {
+        let _ = owner;
+        true
     }
 
     /// Whether this task may read the robust-list address of `other`. Called with no lock held.
@@ -170,8 +202,9 @@ pub trait Task: Clone + Send + Sync {
     /// Schedule the task at `priority` from now on: the highest of its own and of everyone who
     /// waits for it.
     ///
-    /// Called under a lock, by any task. That lock puts all such calls in one order. A new task
-    /// starts at its own [`priority`](Self::priority), whatever its parent has inherited.
+    /// Called under a lock, by any task. That lock puts all such calls in one order, or, with
+    /// several [`Builder::owner_locks`](crate::Builder::owner_locks), those for each task. A new
+    /// task starts at its own [`priority`](Self::priority), whatever its parent has inherited.
     fn set_effective_priority(&self, priority: Priority) {
         let _ = priority;
     }
@@ -187,13 +220,29 @@ pub trait Task: Clone + Send + Sync {
     /// Undoes [`disable_preemption`](Self::disable_preemption). Called with no lock held.
     fn enable_preemption(&self) {}
 
-    /// The task now waits for `owner`, or for nobody. A fact may be reported more than once.
+    /// The task now waits for `owner`, or for nobody. A fact may be reported more than once, and
+    /// the reports never form a cycle.
     ///
     /// Called under a lock, by any task, in one order with
     /// [`set_effective_priority`](Self::set_effective_priority), and only with
     /// [`Inheritance::PrioritiesAndOwners`].
     fn set_blocked_on(&self, owner: Option<&Self>) {
         let _ = owner;
+    }
+
+    /// Lends memory that fits `layout`, for a `waitv` of more than two words.
+    ///
+    /// With `None`, the default, the wait allocates, or fails with
+    /// [`Error::NoMemory`](crate::Error::NoMemory) in a build without `alloc`. Called with no lock
+    /// held.
+    fn lend_memory(&self, layout: Layout) -> Option<&'static mut [MaybeUninit<u8>]> {
+        let _ = layout;
+        None
+    }
+
+    /// Takes back what [`lend_memory`](Self::lend_memory) returned. Called with no lock held.
+    fn return_memory(&self, memory: &'static mut [MaybeUninit<u8>]) {
+        let _ = memory;
     }
 }
 
@@ -203,10 +252,12 @@ pub struct TaskState {
     // The task alone writes these addresses, and they publish nothing in kernel memory.
     robust_lists: [AtomicUsize; 2],
     clear_child_tid: AtomicUsize,
-    // These two are written under the graph lock. A wait that reads `inherited` without that lock
-    // holds its shard of the roster, which the writer takes next.
+    // These two are written under the task's owner lock. `Edge::is_stale` orders a read of
+    // `inherited` without that lock.
     inherited: AtomicU16,
-    departed: AtomicBool,
+    exited: AtomicBool,
+    // Written under the lock of the task's wait list. `graph/cycle.rs` says what orders its reads.
+    waits_for_owner: AtomicBool,
 }
 
 impl TaskState {
@@ -217,7 +268,8 @@ impl TaskState {
             robust_lists: [const { AtomicUsize::new(0) }; 2],
             clear_child_tid: AtomicUsize::new(0),
             inherited: AtomicU16::new(0),
-            departed: AtomicBool::new(false),
+            exited: AtomicBool::new(false),
+            waits_for_owner: AtomicBool::new(false),
         }
     }
 
@@ -251,18 +303,32 @@ impl TaskState {
     }
 
     /// Whether the task has given up its locks, and so cannot be named as an owner.
-    pub(crate) fn has_departed(&self) -> bool {
-        self.departed.load(Relaxed)
+    pub(crate) fn has_exited(&self) -> bool {
+        self.exited.load(Relaxed)
     }
 
-    pub(crate) fn set_departed(&self, departed: bool) {
-        self.departed.store(departed, Relaxed);
+    pub(crate) fn set_exited(&self, exited: bool) {
+        self.exited.store(exited, Relaxed);
+    }
+
+    /// Whether the task is in a PI or Zircon wait, and so may be a link in a chain of owners.
+    pub(crate) fn may_wait_for_owner(&self) -> bool {
+        self.waits_for_owner.load(Relaxed)
+    }
+
+    pub(crate) fn set_may_wait_for_owner(&self, may_wait: bool) {
+        self.waits_for_owner.store(may_wait, Relaxed);
     }
 }
 
 /// Whether `T`'s kernel has priority inheritance. A constant, so that the code can be left out.
 pub(crate) const fn inherits<T: Task>() -> bool {
     !matches!(T::INHERITANCE, Inheritance::Off)
+}
+
+/// Whether `T`'s kernel wants [`Task::set_blocked_on`].
+pub(crate) const fn reports_owners<T: Task>() -> bool {
+    matches!(T::INHERITANCE, Inheritance::PrioritiesAndOwners)
 }
 
 /// The higher of the task's own priority and what it inherits.

@@ -2,8 +2,8 @@
 
 use core::fmt;
 
-/// The result of a futex call.
-pub type Result<V> = core::result::Result<V, Error>;
+/// The result of a futex call. With a second parameter it is `core`'s, so a glob import hides nothing.
+pub type Result<V, E = Error> = core::result::Result<V, E>;
 
 /// Why a futex call failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,7 +27,7 @@ pub enum Error {
     Unsupported,
     /// Waiting would close a cycle of owners, or join too long a chain.
     Deadlock,
-    /// The caller does not own the lock, or may not inspect the task.
+    /// The caller does not own the lock, or may not inspect or boost the task.
     Denied,
     /// The task named does not exist.
     NoSuchTask,

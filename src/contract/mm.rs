@@ -1,19 +1,23 @@
 //! What the library needs from a kernel's memory manager.
 
-use crate::error::Fault;
-use crate::word::{Size, UserAddr};
+use core::future::ready;
+
+use super::error::Fault;
+use super::word::{Size, UserAddr};
 
 /// Names an address space.
 ///
 /// An id is never used again: a requeue can leave another process's waiter on this space's memory,
 /// where it would take wakes meant for the next space.
+/// [`Futexes::new_space_id`](crate::Futexes::new_space_id) makes such ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SpaceId(pub u64);
 
 /// Names a file or a piece of shared memory.
 ///
 /// An id is never used again: a waiter can outlive its mapping, and would otherwise take wakes
-/// meant for the next object.
+/// meant for the next object. [`Futexes::new_object_id`](crate::Futexes::new_object_id) makes such
+/// ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ObjectId(pub u64);
 
@@ -30,7 +34,7 @@ pub enum Access {
     Write,
 }
 
-/// The memory behind an address. Never derive it from a physical address, which changes with
+/// The memory behind an address. It must stay the same for as long as the mapping does, through
 /// copy-on-write, migration and swap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -46,12 +50,24 @@ pub enum Backing {
     },
 }
 
+impl Backing {
+    /// Shared memory that is known by the physical address of the word.
+    ///
+    /// This is right only if a shared page keeps its frame for as long as it is mapped, and private
+    /// memory is still reported as [`Anonymous`](Self::Anonymous). A waiter that outlives its
+    /// mapping can take a wake meant for the frame's next user. The object id 0 stands for all of
+    /// physical memory.
+    pub const fn physical(address: u64) -> Self {
+        Self::Object { id: ObjectId(0), offset: address }
+    }
+}
+
 /// A user address space.
 ///
 /// The library passes the access hooks only addresses that went through [`untag`](Self::untag)
-/// and [`is_user`](Self::is_user), and that are aligned to the size asked for. Without
-/// [`Builder::all_sizes`](crate::Builder::all_sizes), the ABIs ask for 32 bits, and for 8 bits when
-/// a structure is misaligned.
+/// and [`is_user`](Self::is_user), and that are aligned to the size asked for. That size is 32 bits,
+/// unless the kernel sets [`Builder::all_sizes`](crate::Builder::all_sizes) or itself passes a
+/// [`Word::sized`](crate::Word::sized).
 ///
 /// Every hook but [`id`](Self::id) is called on the address space of the task that makes the call,
 /// during that call or a poll of its future. So a hook may go through the MMU.
@@ -96,11 +112,45 @@ pub trait Mm {
 
     /// The memory that `access` to `addr` would reach, or a fault if the program has no right to it.
     ///
-    /// A write to a private file mapping reaches [`Backing::Anonymous`]. Called for shared words
-    /// only, with no lock held; may sleep. The default suits a kernel without shared memory.
+    /// A write to a private file mapping reaches [`Backing::Anonymous`], and so does a read of a
+    /// page that a write has copied. Called for shared words only, with no lock held; may sleep.
+    /// The default suits a kernel without shared memory.
     fn backing(&self, addr: UserAddr, access: Access) -> Result<Backing, Fault> {
         let _ = (addr, access);
         Ok(Backing::Anonymous)
+    }
+
+    /// What the async calls await in place of [`fault_in`](Self::fault_in). The default calls that.
+    fn fault_in_async(
+        &self,
+        addr: UserAddr,
+        access: Access,
+    ) -> impl Future<Output = Result<(), Fault>> + Send
+    where
+        Self: Sized,
+    {
+        ready(self.fault_in(addr, access))
+    }
+
+    /// What the async calls await in place of [`backing`](Self::backing). The default calls that.
+    fn backing_async(
+        &self,
+        addr: UserAddr,
+        access: Access,
+    ) -> impl Future<Output = Result<Backing, Fault>> + Send
+    where
+        Self: Sized,
+    {
+        ready(self.backing(addr, access))
+    }
+
+    /// Whether `addr` has a mapping, whatever its protection.
+    ///
+    /// Zircon's calls ask after they have failed to read a word, to tell `ACCESS_DENIED` from
+    /// `NOT_FOUND`. Called with no lock held; may sleep.
+    fn is_mapped(&self, addr: UserAddr) -> bool {
+        let _ = addr;
+        false
     }
 
     /// Strips the bits that the hardware ignores in a pointer. Must not sleep.

@@ -2,13 +2,11 @@
 
 use super::call::{Call, Syscall};
 use super::outcome::{Outcome, Restart};
-use crate::error::{Error, Result};
-use crate::pi::{AwaitLock, AwaitRequeue};
-use crate::time::Deadline;
-use crate::word::Watch;
+use crate::contract::{Deadline, Error, Result, Watch};
+use crate::pi::{LockPi, WaitRequeuePi};
 
 #[derive(Clone, Copy)]
-pub(super) struct Blocking {
+pub(super) struct Sleeper {
     pub(super) request: Request,
     pub(super) deadline: Option<Deadline>,
 }
@@ -18,12 +16,11 @@ pub(super) enum Request {
     Wait(Watch),
     /// The words are read from the call's array as the wait is built.
     Waitv,
-    LockPi(AwaitLock),
-    WaitRequeuePi(AwaitRequeue),
+    LockPi(LockPi),
+    WaitRequeuePi(WaitRequeuePi),
 }
 
-impl Blocking {
-    #[inline]
+impl Sleeper {
     pub(super) fn outcome(&self, call: &Call, result: Result<usize>) -> Outcome {
         if result != Err(Error::Interrupted) {
             return Outcome::of(result);

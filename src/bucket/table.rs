@@ -1,0 +1,126 @@
+//! An array of buckets, and the seeded hash that picks one.
+
+use core::alloc::Layout;
+use core::mem::ManuallyDrop;
+
+use crossbeam_utils::CachePadded;
+use lock_api::RawMutex;
+
+use super::Bucket;
+use super::memory::{Array, Memory};
+use crate::contract::{Result, valid};
+use crate::key::Key;
+
+type Unit<T, L> = CachePadded<Bucket<T, L>>;
+
+/// Spreads keys over buckets, in a way that a program cannot predict without the seed.
+#[derive(Clone, Copy)]
+pub(crate) struct Hasher([u64; 2]);
+
+impl Hasher {
+    /// 2^64 divided by the golden ratio.
+    const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
+
+    pub(crate) fn new(seed: u64) -> Self {
+        let first = Self::mix(Self::mix(seed.wrapping_add(Self::SPREAD)));
+        Self([first | 1, Self::mix(first.wrapping_add(Self::SPREAD)) | 1])
+    }
+
+    #[inline]
+    pub(crate) fn hash(&self, a: u64, b: u64) -> usize {
+        let sum = a.wrapping_mul(self.0[0]).wrapping_add(b.wrapping_mul(self.0[1]));
+        (Self::mix(sum) >> 32) as usize
+    }
+
+    #[inline]
+    fn mix(value: u64) -> u64 {
+        (value ^ (value >> 32)).wrapping_mul(Self::SPREAD)
+    }
+}
+
+/// A power-of-two number of buckets that never move.
+pub(crate) struct Table<T, L: RawMutex> {
+    buckets: ManuallyDrop<Array<Unit<T, L>>>,
+    hasher: Hasher,
+}
+
+// SAFETY: the table owns its buckets, as a `Box` would. Waiters of a forgotten future may still
+// point at them from another thread, hence `Sync`.
+unsafe impl<T: Send, L: RawMutex + Send + Sync> Send for Table<T, L> {}
+// SAFETY: a shared table hands out shared buckets, whose contents are behind their locks.
+unsafe impl<T: Send, L: RawMutex + Sync> Sync for Table<T, L> {}
+
+impl<T, L: RawMutex> Table<T, L> {
+    pub(crate) fn layout(count: usize) -> Result<Layout> {
+        Array::<Unit<T, L>>::layout(count)
+    }
+
+    /// Makes a table of `count` buckets. `process` is zero for a table of the whole system, and
+    /// unique for one of a process.
+    pub(crate) fn new(
+        memory: &mut Memory,
+        count: usize,
+        hasher: Hasher,
+        process: u64,
+    ) -> Result<Self> {
+        valid(count.is_power_of_two())?;
+        let buckets = Array::new(memory, count, |_| Ok(CachePadded::new(Bucket::new(process))))?;
+        Ok(Self { buckets: ManuallyDrop::new(buckets), hasher })
+    }
+
+    pub(crate) fn hasher(&self) -> Hasher {
+        self.hasher
+    }
+
+    pub(crate) fn buckets(&self) -> impl Iterator<Item = &Bucket<T, L>> {
+        self.buckets.iter().map(|unit| &**unit)
+    }
+
+    /// The bucket whose address is `place`, if it is one of these.
+    pub(crate) fn bucket_at(&self, place: *mut ()) -> Option<&Bucket<T, L>> {
+        let offset = place.addr().checked_sub(self.buckets.as_ptr().addr())?;
+        self.buckets.get(offset / size_of::<Unit<T, L>>()).map(|unit| &**unit)
+    }
+
+    #[inline]
+    pub(crate) fn bucket(&self, key: &Key) -> &Bucket<T, L> {
+        let index = self.hasher.hash(key.offset, key.within) & (self.buckets.len() - 1);
+        // SAFETY: the index is below the number of buckets, which is a power of two.
+        unsafe { self.buckets.get_unchecked(index) }
+    }
+}
+
+impl<T, L: RawMutex> Drop for Table<T, L> {
+    fn drop(&mut self) {
+        // Only a forgotten future can still be queued. A chain walk may yet follow its pointer to
+        // its bucket, so the buckets are leaked with it.
+        if !self.buckets().any(Bucket::may_have_waiters) {
+            // SAFETY: nothing points into the buckets, and they are not used again.
+            unsafe { ManuallyDrop::drop(&mut self.buckets) }
+        }
+    }
+}
+
+#[cfg(all(test, not(kfutex_loom)))]
+mod tests {
+    use super::*;
+    use crate::contract::SpinLock;
+
+    #[test]
+    fn a_bucket_is_one_cache_padded_unit() {
+        assert_eq!(size_of::<Unit<&u8, SpinLock>>(), size_of::<CachePadded<u8>>());
+    }
+
+    #[test]
+    fn strided_addresses_spread_under_any_seed() {
+        for seed in [0, 1, 2, 42, u64::MAX] {
+            for stride in [4, 64, 4096, 1 << 23] {
+                let mut loads = [0; 256];
+                for word in 0..4096 {
+                    loads[Hasher::new(seed).hash(0x7f00_0000_0000 + word * stride, 7) % 256] += 1;
+                }
+                assert!(loads.iter().all(|load| *load <= 40), "seed {seed}, stride {stride}");
+            }
+        }
+    }
+}

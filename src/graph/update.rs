@@ -1,0 +1,240 @@
+//! What an edit of the graph leaves to do, and the steps that do it.
+
+use core::cell::Cell;
+use core::pin::Pin;
+
+use lock_api::RawMutex;
+
+use super::cycle::Check;
+use super::edge::{EdgeRef, link_of, next_edge};
+use super::owners::OwnerList;
+use super::state::Graph;
+use crate::bucket::{BATCH, Bucket, Kind, Locked, NodeRef, Wakeups};
+use crate::contract::unwind::{repeat_on_unwind, run_to_end};
+use crate::contract::{Priority, Task, TaskId, effective_priority, reports_owners};
+use crate::key::Key;
+
+/// One call's work on the graph. Declare it before the locks, so that it outlives them.
+///
+/// Its drop unparks whoever was woken, passes changed priorities along their chains, checks new
+/// links for cycles, tells the kernel who waits for whom, and only then lowers the caller. Lowered
+/// any earlier, the caller could lose the CPU while a more urgent task depends on it.
+pub(crate) struct Update<'a, T: Task, L: RawMutex> {
+    pub(super) graph: &'a Graph<T, L>,
+    caller: &'a T,
+    pub(super) caller_id: TaskId,
+    wakeups: Wakeups<'a, T, L>,
+    holds_cpu: Cell<bool>,
+    pub(super) check: Cell<Option<Check<'a, T, L>>>,
+    /// A requeue starts the most walks, from the old and new owners of two futexes. A step of a
+    /// walk adds at most one before it is struck off.
+    walks: [Cell<Option<Walk>>; 5],
+    /// How many tasks the current walk has raised.
+    raises: Cell<usize>,
+    /// The futexes whose waiters may be blocked on another owner than the kernel was told.
+    crowds: [Cell<Option<Crowd<'a, T, L>>>; 2],
+    lowers_caller: Cell<bool>,
+}
+
+/// A task whose place in its queue may not match its priority, and the raises that led to it.
+type Walk = (TaskId, usize);
+
+type Crowd<'a, T, L> = (&'a Bucket<T, L>, Key);
+
+impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
+    #[inline]
+    pub(crate) fn new(graph: &'a Graph<T, L>, caller: &'a T) -> Self {
+        Self {
+            graph,
+            caller,
+            caller_id: caller.id(),
+            wakeups: Wakeups::new(),
+            holds_cpu: Cell::new(false),
+            check: Cell::new(None),
+            walks: Default::default(),
+            raises: Cell::new(0),
+            crowds: Default::default(),
+            lowers_caller: Cell::new(false),
+        }
+    }
+
+    pub(super) fn wakeups(self: Pin<&Self>) -> Pin<&Wakeups<'a, T, L>> {
+        // SAFETY: the field is never moved.
+        unsafe { self.map_unchecked(|update| &update.wakeups) }
+    }
+
+    /// Unparks the task of `edge`, once the locks are gone.
+    pub(super) fn unpark(&self, edge: EdgeRef<'_, T>) {
+        self.wakeups.push(edge.node());
+    }
+
+    /// Turns preemption off until the unparks are done. No lock is held.
+    pub(crate) fn hold_cpu(&self) {
+        if !self.holds_cpu.get() {
+            self.caller.disable_preemption();
+            self.holds_cpu.set(true);
+        }
+    }
+
+    /// Tells the kernel of the caller's new base priority, and passes that on.
+    pub(crate) fn rebase(&self) {
+        self.walk_from(self.caller_id, 0);
+        repeat_on_unwind(|| {
+            let _order = self.graph.owner_lists.lock(self.caller_id);
+            self.caller.set_effective_priority(effective_priority(self.caller));
+        });
+    }
+
+    /// Brings what the task `id` inherits up to date, after a change to its locked `list`.
+    pub(super) fn inherit(&self, list: &OwnerList<T>, id: TaskId, task: &T) {
+        let (before, after) = (task.state().inherited(), list.inherited_by(id));
+        if id == self.caller_id && after < before {
+            self.lowers_caller.set(true);
+        } else if after != before {
+            self.set_inherited(id, task, after);
+        }
+    }
+
+    /// The owner list of `id` is locked.
+    fn set_inherited(&self, id: TaskId, task: &T, inherited: Priority) {
+        repeat_on_unwind(|| {
+            let (base, state) = (task.priority(), task.state());
+            let (before, after) = (base.max(state.inherited()), base.max(inherited));
+            let raises = self.raises.get() + usize::from(after > before);
+            if raises <= self.graph.chain_limit {
+                state.set_inherited(inherited);
+                if after != before {
+                    self.walk_from(id, raises);
+                    task.set_effective_priority(after);
+                }
+            }
+        });
+    }
+
+    pub(super) fn walk_from(&self, id: TaskId, raises: usize) {
+        let slot = self.walks.iter().find(|slot| slot.get().is_none_or(|walk| walk.0 == id));
+        debug_assert!(slot.is_some());
+        slot.into_iter().for_each(|slot| slot.set(Some((id, raises))));
+    }
+
+    /// One step of a chain walk: it moves a task to its place in its queue, which updates that
+    /// queue's owner.
+    fn walk(&self, id: TaskId, raises: usize) {
+        let Some(mut visit) = self.graph.visit(id) else { return };
+        self.raises.set(raises);
+        let before = visit.edge.node().priority();
+        // SAFETY: the edge is in the visit's bucket.
+        unsafe { self.refresh(&mut visit.bucket, visit.edge) };
+
+        // If another walk made this step first, its task may be less urgent than the priority that
+        // it carries, and have lost the CPU. So a boost goes on to the end of the chain.
+        let was_made = before == visit.edge.node().priority() && before > Priority::NORMAL;
+        if was_made && (1..self.graph.chain_limit).contains(&raises) {
+            let owner = link_of(&visit.bucket, visit.edge).map(|(ownership, _)| ownership.owner);
+            owner.into_iter().for_each(|owner| self.walk_from(owner, raises + 1));
+        }
+    }
+
+    /// Brings the place of `edge` in its queue, and what the kernel knows of it, up to date.
+    ///
+    /// # Safety
+    ///
+    /// `edge` is in `bucket`.
+    pub(super) unsafe fn refresh(&self, bucket: &mut Locked<'_, T, L>, edge: EdgeRef<'_, T>) {
+        let (node, priority) = (edge.node(), effective_priority(&edge.task));
+        if node.kind() != Kind::Chosen && node.priority() != priority {
+            let owner = self.detach(bucket, &node.key());
+            // SAFETY: the caller's promise.
+            unsafe { bucket.reprioritise(node, priority) };
+            self.attach(owner, bucket, &node.key());
+        }
+        self.report(bucket, edge);
+    }
+
+    /// Tells the kernel whom `edge` is blocked on, if it wants to know. A link that has yet to be
+    /// checked for a cycle is not reported.
+    pub(super) fn report(&self, bucket: &Locked<'_, T, L>, edge: EdgeRef<'_, T>) {
+        if reports_owners::<T>() {
+            let link = link_of(bucket, edge).filter(|(link, _)| edge.joined.get() <= link.checked);
+            self.report_owner(edge, link.map(|(link, owner)| (link.owner, owner)));
+        }
+    }
+
+    pub(super) fn report_owner(&self, edge: EdgeRef<'_, T>, owner: Option<(TaskId, &T)>) {
+        let (id, owner) = owner.unzip();
+        if reports_owners::<T>() && edge.reported.get() != id {
+            let _order = self.graph.owner_lists.lock(edge.id);
+            edge.reported.set(id);
+            edge.task.set_blocked_on(owner);
+        }
+    }
+
+    /// Notes that every waiter of a futex is to be reported again.
+    pub(super) fn report_later(&self, bucket: &'a Bucket<T, L>, key: &Key) {
+        let is_free = |slot: &&Cell<Option<Crowd<'a, T, L>>>| {
+            slot.get().is_none_or(|crowd| core::ptr::eq(crowd.0, bucket) && crowd.1 == *key)
+        };
+        if let Some(slot) = self.crowds.iter().find(is_free).filter(|_| reports_owners::<T>()) {
+            slot.set(Some((bucket, *key)));
+        }
+    }
+
+    /// Reports the waiters of a futex, a batch in each hold.
+    fn report_crowd(&self, bucket: &Bucket<T, L>, key: &Key) {
+        let (mut after, mut start) = (None, None);
+        loop {
+            let bucket = bucket.lock();
+            let start = *start.get_or_insert(bucket.now());
+            for _ in 0..BATCH {
+                let Some(edge) = next_edge(&bucket, key, Kind::Owned, after) else { return };
+                let (priority, arrival) = edge.node().order();
+                self.report(&bucket, edge);
+                // Whoever put a waiter in its place after the start has reported it.
+                after = Some((priority, if arrival > start { u64::MAX } else { arrival }));
+            }
+        }
+    }
+
+    /// Does the next piece of work, and returns whether there was one. A piece is struck off only
+    /// when it is done, so one that unwinds is done again.
+    fn step(&self) -> bool {
+        // SAFETY: the nodes that this update wakes are edges, and are shown under their lock.
+        let unblock =
+            |node: NodeRef<'_, T>| self.report_owner(unsafe { EdgeRef::new(node.as_ptr()) }, None);
+        if self.wakeups.step(reports_owners::<T>().then_some(unblock)) {
+            return true;
+        }
+        if self.holds_cpu.replace(false) {
+            self.caller.enable_preemption();
+        }
+        self.raises.set(0);
+        if let Some((slot, (id, raises))) = pending(&self.walks) {
+            self.walk(id, raises);
+            slot.set(None);
+        } else if let Some(check) = self.check.get() {
+            self.run_check(&check);
+            self.check.set(None);
+        } else if let Some((slot, (bucket, key))) = pending(&self.crowds) {
+            self.report_crowd(bucket, &key);
+            slot.set(None);
+        } else if self.lowers_caller.get() {
+            let list = self.graph.owner_lists.lock(self.caller_id);
+            self.set_inherited(self.caller_id, self.caller, list.inherited_by(self.caller_id));
+            self.lowers_caller.set(false);
+        } else {
+            return false;
+        }
+        true
+    }
+}
+
+/// The first slot that is in use, and what it holds.
+fn pending<V: Copy>(slots: &[Cell<Option<V>>]) -> Option<(&Cell<Option<V>>, V)> {
+    slots.iter().find_map(|slot| Some((slot, slot.get()?)))
+}
+
+impl<T: Task, L: RawMutex> Drop for Update<'_, T, L> {
+    fn drop(&mut self) {
+        run_to_end(|| self.step());
+    }
+}

@@ -1,0 +1,17 @@
+//! Access to user memory, and the loop that tries a call again after a page fault.
+//!
+//! Every call is made of *attempts*. An attempt never waits for a page. If it meets one that is
+//! absent, or loses a race for a word, it drops its locks and says why it stopped, and [`retry`] or
+//! [`retry_async`] removes the cause and runs it again. So blocking and async kernels run the
+//! same attempts.
+
+mod access;
+mod attempt;
+mod retry;
+
+pub(crate) use self::access::{UserWord, pointer, read, write};
+pub(crate) use self::attempt::{Attempt, Found, Keys, Stop};
+pub(crate) use self::retry::{
+    Awaiting, Blocking, Mode, Patience, always, at_once, interruption, on_signal, resolve, retry,
+    retry_async, retry_in,
+};

@@ -1,0 +1,164 @@
+//! The loop around an attempt, blocking and async.
+
+use core::pin::pin;
+use core::task::{Context, Poll, Waker};
+
+use super::attempt::{Attempt, Found, Keys, Stop};
+use crate::contract::{
+    Access, Deadline, Error, Fault, Mm, Parker, Result, Task, TaskParker, UserAddr,
+};
+use crate::key::Key;
+
+/// How many stops a call sits through before it may give up.
+///
+/// A program can keep changing a word, or evicting its page, for ever. But a pending signal is no
+/// reason to fail at the first page fault, and a `waitv` can take one for each of its words.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Patience {
+    spent: u16,
+    last_fault: UserAddr,
+}
+
+impl Patience {
+    /// Enough for 512 page faults, or for 64 lost races or repeated faults.
+    const LIMIT: u16 = 512;
+    const RACE: u16 = 8;
+
+    /// Decides whether the call goes on after `stop`. Once patience has run out, `give_up` does.
+    pub(crate) fn bear(&mut self, stop: Stop, give_up: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.spent = self.spent.saturating_add(match stop {
+            Stop::Failed(error) => return Err(error),
+            Stop::KeyLookup(..) => return Ok(()),
+            Stop::PageFault(addr, _) if addr != self.last_fault => {
+                self.last_fault = addr;
+                1
+            }
+            Stop::PageFault(..) | Stop::Raced => Self::RACE,
+        });
+        if self.spent > Self::LIMIT { give_up() } else { Ok(()) }
+    }
+}
+
+/// Fails if the deadline has passed, or a signal is pending.
+pub(crate) fn interruption(
+    task: &impl Task,
+    parker: &(impl Parker + ?Sized),
+    deadline: Option<Deadline>,
+) -> Result<()> {
+    if deadline.is_some_and(|deadline| task.now(deadline.clock()) >= deadline.time()) {
+        return Err(Error::TimedOut);
+    }
+    if parker.signal_pending() { Err(Error::Interrupted) } else { Ok(()) }
+}
+
+/// When a call with no deadline and no parker gives up.
+pub(crate) fn on_signal(task: &impl Task) -> impl Fn() -> Result<()> + Copy {
+    move || interruption(task, &TaskParker(task), None)
+}
+
+/// When a step gives up that cannot be restarted, or heeds no signal: once patience has run out.
+pub(crate) fn always() -> Result<()> {
+    Err(Error::Interrupted)
+}
+
+/// Repeats `attempt` until it succeeds or fails for good, or until it has stopped many times and
+/// `give_up` fails.
+#[inline]
+pub(crate) fn retry<V>(
+    task: &impl Task,
+    give_up: impl Fn() -> Result<()>,
+    mut attempt: impl FnMut(&Keys) -> Attempt<V>,
+) -> Result<V> {
+    let mut patience = Patience::default();
+    loop {
+        let stop = match attempt(&Keys::Blocking) {
+            Ok(value) => return Ok(value),
+            Err(Stop::Failed(error)) => return Err(error),
+            Err(stop) => stop,
+        };
+        patience.bear(stop, &give_up)?;
+        match stop {
+            Stop::PageFault(addr, access) => task.mm().fault_in(addr, access)?,
+            _ => task.reschedule(),
+        }
+    }
+}
+
+/// The async form of [`retry`].
+pub(crate) async fn retry_async<V>(
+    task: &impl Task,
+    give_up: impl Fn() -> Result<()>,
+    mut attempt: impl FnMut(&Keys) -> Attempt<V>,
+) -> Result<V> {
+    let (mut patience, mut keys) = (Patience::default(), Keys::NONE_YET);
+    loop {
+        let stop = match attempt(&keys) {
+            Ok(value) => return Ok(value),
+            Err(stop) => stop,
+        };
+        patience.bear(stop, &give_up)?;
+        keys.update(resolve(task, stop).await?);
+    }
+}
+
+/// Awaits the kernel's answer to `stop`.
+pub(crate) async fn resolve<T: Task>(task: &T, stop: Stop) -> Result<Option<Found>> {
+    match stop {
+        Stop::PageFault(addr, access) => task.mm().fault_in_async(addr, access).await?,
+        Stop::KeyLookup(addr, access) => {
+            let writable = task.mm().backing_async(addr, Access::Write).await;
+            let readable = if writable.is_err() && access == Access::Read {
+                task.mm().backing_async(addr, Access::Read).await
+            } else {
+                Err(Fault)
+            };
+            let backing = |access| if access == Access::Write { writable } else { readable };
+            return Ok(Some((addr, access, Key::shared(task.mm(), addr, access, backing)?)));
+        }
+        Stop::Raced | Stop::Failed(_) => task.reschedule(),
+    }
+    Ok(None)
+}
+
+/// Which of the two loops a call uses. One that makes several attempts in a row, such as an exit,
+/// is written once, as an `async fn` that is given its mode.
+pub(crate) trait Mode {
+    const AWAITS: bool;
+}
+
+/// The mode whose futures are ready [`at_once`].
+pub(crate) struct Blocking;
+
+impl Mode for Blocking {
+    const AWAITS: bool = false;
+}
+
+pub(crate) struct Awaiting;
+
+impl Mode for Awaiting {
+    const AWAITS: bool = true;
+}
+
+/// [`retry`] or [`retry_async`], as the mode says.
+pub(crate) async fn retry_in<M: Mode, V>(
+    task: &impl Task,
+    give_up: impl Fn() -> Result<()>,
+    attempt: impl FnMut(&Keys) -> Attempt<V>,
+) -> Result<V> {
+    if M::AWAITS {
+        retry_async(task, give_up, attempt).await
+    } else {
+        retry(task, give_up, attempt)
+    }
+}
+
+/// Runs a call in the [`Blocking`] mode, which takes one poll.
+#[inline]
+pub(crate) fn at_once<V>(call: impl Future<Output = V>) -> V {
+    let mut call = pin!(call);
+    loop {
+        if let Poll::Ready(value) = call.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            return value;
+        }
+    }
+}
