@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::clock::nanos;
 use super::pages::Pages;
-use super::thread::{Thread, World};
+use super::thread::{Namespace, Thread, World};
 use crate::{Clock, Nanos, TaskId};
 
 /// Two clocks, and tasks that can find each other. Clones are the same machine.
@@ -76,12 +76,17 @@ pub struct Space {
 impl Space {
     /// A new task in this space. Ids count up from 1 on each machine.
     pub fn thread(&self) -> Thread {
-        self.machine.0.spawn(Arc::clone(&self.pages), None)
+        self.machine.0.spawn(Arc::clone(&self.pages), None, None)
     }
 
     /// A new task with an id of the caller's choice, which no live task of the machine has.
     pub fn thread_with_id(&self, id: TaskId) -> Thread {
-        self.machine.0.spawn(Arc::clone(&self.pages), Some(id))
+        self.machine.0.spawn(Arc::clone(&self.pages), Some(id), None)
+    }
+
+    /// A new task in this space, with the next tid of `namespace`.
+    pub fn thread_in(&self, namespace: &Namespace) -> Thread {
+        self.machine.0.spawn(Arc::clone(&self.pages), None, Some(namespace))
     }
 
     /// A new space with a copy of the private pages, and the same objects at the same addresses.

@@ -1,7 +1,8 @@
 //! A ready [`Mm`](crate::Mm) and [`Task`](crate::Task) on the host's threads, for tests and examples.
 //!
 //! A [`Machine`] has clocks and tasks. A [`Space`] has pages, which can be shared, read-only or
-//! absent. A [`Thread`] is a task that any host thread can act as.
+//! absent. A [`Thread`] is a task that any host thread can act as, and a [`Namespace`] gives
+//! tasks numbers of their own.
 //!
 //! ```
 //! use kfutex::hosted::Machine;
@@ -33,4 +34,4 @@ mod thread;
 pub use self::machine::{Machine, Space};
 pub use self::memory::{Object, PAGE_SIZE};
 pub use self::pages::{Pages, Protection};
-pub use self::thread::Thread;
+pub use self::thread::{Namespace, Thread};

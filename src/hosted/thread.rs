@@ -29,12 +29,21 @@ impl World {
     }
 
     /// A new task. Without `id`, it gets one above all so far.
-    pub(super) fn spawn(self: &Arc<Self>, pages: Arc<Pages>, id: Option<TaskId>) -> Thread {
+    pub(super) fn spawn(
+        self: &Arc<Self>,
+        pages: Arc<Pages>,
+        id: Option<TaskId>,
+        namespace: Option<&Namespace>,
+    ) -> Thread {
         let mut tasks = lock(&self.tasks);
         let id = id.unwrap_or(TaskId(tasks.last_id.wrapping_add(1)));
         tasks.last_id = tasks.last_id.max(id.0);
+        let mut members = namespace.map(|namespace| lock(&namespace.0));
         let thread = Arc::new(Inner {
             id,
+            tid: members.as_ref().map_or(id, |members| TaskId(members.len() as u64 + 1)),
+            namespace: namespace.cloned(),
+            refuses_boosts: AtomicBool::new(false),
             world: Arc::clone(self),
             pages,
             state: TaskState::default(),
@@ -45,6 +54,9 @@ impl World {
             reported: Mutex::default(),
         });
         tasks.by_id.insert(id, Arc::downgrade(&thread));
+        if let Some(members) = &mut members {
+            members.push(Arc::downgrade(&thread));
+        }
         Thread(thread)
     }
 
@@ -60,6 +72,30 @@ impl Drop for World {
     }
 }
 
+/// A PID namespace, for [`Space::thread_in`](super::Space::thread_in). Clones are the same one.
+///
+/// Its tasks have tids that count up from 1, and find only each other. A task that is in no
+/// namespace has its id as its tid, and finds every task of the machine by id.
+#[derive(Clone, Default)]
+pub struct Namespace(Arc<Mutex<Vec<Weak<Inner>>>>);
+
+impl Namespace {
+    /// A namespace with no tasks.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    fn find(&self, tid: TaskId) -> Option<Arc<Inner>> {
+        lock(&self.0).get(usize::try_from(tid.0.checked_sub(1)?).ok()?)?.upgrade()
+    }
+}
+
+impl std::fmt::Debug for Namespace {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Namespace").finish_non_exhaustive()
+    }
+}
+
 /// A task. [`Space::thread`](super::Space::thread) makes one, and clones are the same task.
 ///
 /// It is tied to no host thread: a blocking call sleeps on the thread that makes it. Other tasks
@@ -69,6 +105,9 @@ pub struct Thread(Arc<Inner>);
 
 struct Inner {
     id: TaskId,
+    tid: TaskId,
+    namespace: Option<Namespace>,
+    refuses_boosts: AtomicBool,
     world: Arc<World>,
     pages: Arc<Pages>,
     state: TaskState,
@@ -117,6 +156,11 @@ impl Thread {
         self.0.parker.is_parked()
     }
 
+    /// Makes the task like a kernel thread: from now on no other task [may boost](Task::may_boost) it.
+    pub fn refuse_boosts(&self) {
+        self.0.refuses_boosts.store(true, SeqCst);
+    }
+
     /// Moves the task to a NUMA node.
     pub fn set_node(&self, node: NodeId) {
         self.0.node.store(node.0, SeqCst);
@@ -153,6 +197,10 @@ impl Task for Thread {
         self.0.id
     }
 
+    fn tid(&self) -> TaskId {
+        self.0.tid
+    }
+
     fn state(&self) -> &TaskState {
         &self.0.state
     }
@@ -186,7 +234,14 @@ impl Task for Thread {
     }
 
     fn find(&self, id: TaskId) -> Option<Self> {
-        lock(&self.0.world.tasks).by_id.get(&id)?.upgrade().map(Self)
+        match &self.0.namespace {
+            Some(namespace) => namespace.find(id).map(Self),
+            None => lock(&self.0.world.tasks).by_id.get(&id)?.upgrade().map(Self),
+        }
+    }
+
+    fn may_boost(&self, owner: &Self) -> bool {
+        !owner.0.refuses_boosts.load(SeqCst)
     }
 
     fn set_effective_priority(&self, priority: Priority) {

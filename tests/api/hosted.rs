@@ -3,7 +3,7 @@
 use std::task::Poll;
 use std::time::{Duration, SystemTime};
 
-use kfutex::hosted::{Machine, Object, PAGE_SIZE, Protection};
+use kfutex::hosted::{Machine, Namespace, Object, PAGE_SIZE, Protection};
 use kfutex::{
     Access, Backing, Builder, Clock, Deadline, Error, Fault, Futexes, Mm, Nanos, Size, Task,
     TaskId, Word,
@@ -127,6 +127,30 @@ fn tasks_find_each_other_across_spaces_while_they_live() {
     assert_eq!([first.id(), machine.space().thread().id()], [TaskId(1), TaskId(41)]);
     assert_eq!([40, 41].map(|id| first.find(TaskId(id)).is_some()), [true, false]);
     assert!(Machine::new().space().thread().find(chosen.id()).is_none());
+}
+
+#[test]
+fn a_namespace_numbers_its_own_tasks_and_hides_the_rest() {
+    let (space, [one, other]) = (Machine::new().space(), [(); 2].map(|()| Namespace::new()));
+    let outside = space.thread();
+    let tasks = [&one, &one, &other].map(|namespace| space.thread_in(namespace));
+    assert_eq!(tasks.each_ref().map(|task| (task.id().0, task.tid().0)), [(2, 1), (3, 2), (4, 1)]);
+    for (task, expected) in [
+        (&tasks[0], [None, Some(2), Some(3), None]),
+        (&tasks[2], [None, Some(4), None, None]),
+        (&outside, [None, Some(1), Some(2), Some(3)]),
+    ] {
+        assert_eq!([0, 1, 2, 3].map(|tid| Some(task.find(TaskId(tid))?.id().0)), expected);
+    }
+}
+
+#[test]
+fn a_task_that_refuses_boosts_cannot_be_named_as_an_owner() {
+    let world = World::new();
+    let (owner, lock) = (world.space.thread(), world.space.map(1));
+    owner.refuse_boosts();
+    world.set(lock, owner.tid().0 as u32);
+    assert_eq!(world.futexes.lock_pi(&world.main, Word::private(lock), PAST), Err(Error::Denied));
 }
 
 #[test]
