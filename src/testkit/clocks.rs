@@ -6,6 +6,7 @@ use super::harness::Harness;
 use super::probe::{
     A_WHILE, CLOCKS, Check, Counter, HOUR, MOMENT, Probe, Step, ensure, nanos, need,
 };
+use super::sleeper::Sleeper;
 use crate::{Clock, Deadline, Nanos, Task};
 
 pub(super) const fn checks<H: Harness>() -> [Check<H>; 7] {
@@ -56,11 +57,13 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 7] {
 }
 
 fn sleep_to<H: Harness>(probe: &Probe<H>, deadline: Deadline) -> Step {
-    while !probe.has_passed(deadline) {
-        probe.go_on()?;
-        probe.park_once(Some(deadline));
-    }
-    Ok(())
+    probe.blocking(|sleeper| {
+        while !probe.has_passed(deadline) {
+            probe.go_on()?;
+            sleeper.park_once(Some(deadline));
+        }
+        Ok(())
+    })
 }
 
 fn clock_rate<H: Harness>(probe: &Probe<H>) -> Step {
@@ -85,27 +88,33 @@ fn clock_monotonic<H: Harness>(probe: &Probe<H>) -> Step {
 }
 
 fn timer_before_park<H: Harness>(probe: &Probe<H>) -> Step {
-    for clock in CLOCKS {
-        probe.park_once(Some(Deadline::new(clock, Nanos(0))));
-        // From no time at all to half a millisecond, so that some fall due on the way to sleep.
-        for delay in [0].into_iter().chain((8..20).map(|power| 1 << power)) {
-            probe.park_once(Some(probe.after(clock, Duration::from_nanos(delay))));
+    probe.blocking(|sleeper| {
+        for clock in CLOCKS {
+            sleeper.park_once(Some(Deadline::new(clock, Nanos(0))));
+            // From no time at all to half a millisecond, so that some fall due on the way to sleep.
+            for delay in [0].into_iter().chain((8..20).map(|power| 1 << power)) {
+                sleeper.park_once(Some(probe.after(clock, Duration::from_nanos(delay))));
+            }
         }
-    }
-    Ok(())
+        Ok(())
+    })
 }
 
 /// Whether a park with `deadline` nearly always lasts until an unpark. It counts, and does not
 /// time, so a busy machine gets the same answer.
-fn sleeps<H: Harness>(probe: &Probe<H>, deadline: Option<Deadline>) -> Step<bool> {
+fn sleeps<H: Harness>(
+    probe: &Probe<H>,
+    sleeper: &Sleeper<'_, H>,
+    deadline: Option<Deadline>,
+) -> Step<bool> {
     let (unparks, done) = (Counter::default(), Counter::default());
-    let waker = probe.spawn({
-        let (sleeper, unparks, done) = (probe.task.clone(), unparks.clone(), done.clone());
+    let other = probe.spawn({
+        let (waker, unparks, done) = (sleeper.waker.clone(), unparks.clone(), done.clone());
         move |peer| {
             peer.until(|| {
                 peer.harness().sleep(MOMENT);
                 unparks.bump();
-                sleeper.unpark();
+                waker.wake_by_ref();
                 done.is_raised()
             })
         }
@@ -113,18 +122,19 @@ fn sleeps<H: Harness>(probe: &Probe<H>, deadline: Option<Deadline>) -> Step<bool
     let (mut prompted, mut unprompted) = (0, 0);
     while prompted < 8 && unprompted < 64 {
         let before = unparks.get();
-        probe.park_once(deadline);
+        sleeper.park_once(deadline);
         *(if unparks.get() == before { &mut unprompted } else { &mut prompted }) += 1;
     }
     done.bump();
-    probe.join(waker).map(|()| prompted == 8)
+    probe.join(other).map(|()| prompted == 8)
 }
 
 fn early_timer<H: Harness>(probe: &Probe<H>) -> Step {
-    need(sleeps(probe, None)?, "a Task::park that sleeps")?;
+    let sleeps = |deadline| probe.blocking(|sleeper| sleeps(probe, sleeper, deadline));
+    need(sleeps(None)?, "a park that sleeps")?;
     for clock in CLOCKS {
         for deadline in [probe.after(clock, HOUR), Deadline::new(clock, Nanos(u64::MAX))] {
-            ensure!(sleeps(probe, Some(deadline))?, "parks until {deadline:?} return at once");
+            ensure!(sleeps(Some(deadline))?, "parks until {deadline:?} return at once");
         }
     }
     Ok(())

@@ -4,7 +4,7 @@ use core::time::Duration;
 
 use lock_api::RawMutex;
 
-use crate::{Nanos, Priority, Task, UserAddr};
+use crate::{Nanos, Parker, Priority, Task, TaskId, UserAddr};
 
 /// A kind of mapping for [`Harness::map`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,6 +18,8 @@ pub enum Memory {
     Shared,
     /// A readable and writable private mapping of a file, not yet written.
     PrivateFile,
+    /// Private anonymous memory that may be neither read nor written.
+    Inaccessible,
 }
 
 /// One scratch process of the kernel under test, and ways to disturb it.
@@ -76,6 +78,18 @@ pub trait Harness: Send + Sync + 'static {
         false
     }
 
+    /// As [`fork`](Self::fork), but the new task is the first of a new PID namespace, so that its
+    /// `gettid` gives 1.
+    fn fork_in_namespace(&self, body: impl FnOnce(&Self::Task) + Send + 'static) -> bool {
+        let _ = body;
+        false
+    }
+
+    /// The number by which the scratch process would name one of the kernel's own threads.
+    fn kernel_thread(&self) -> Option<TaskId> {
+        None
+    }
+
     /// Adds one to the 32-bit word at `addr` as a program would: with one atomic instruction, and
     /// none of the kernel's locks. The page has been written, and the caller is in its process.
     fn increment(&self, addr: UserAddr) -> bool {
@@ -106,6 +120,21 @@ pub trait Harness: Send + Sync + 'static {
     fn scheduled_priority(&self, task: &Self::Task) -> Option<Priority> {
         let _ = task;
         None
+    }
+
+    /// Runs `body` with the [`Parker`] that the kernel would supply for one blocking call by `task`,
+    /// which is the caller. If this returns `false`, the kit parks through the hooks of [`Task`].
+    fn with_parker(&self, task: &Self::Task, body: impl FnOnce(&dyn Parker)) -> bool {
+        let _ = (task, body);
+        false
+    }
+
+    /// Whether the kernel makes its calls in their async forms. The kit then awaits
+    /// [`fault_in_async`](crate::Mm::fault_in_async) and [`backing_async`](crate::Mm::backing_async)
+    /// in place of the blocking hooks, and never parks. A kernel that has both kinds of hook runs
+    /// the kit once for each.
+    fn is_async(&self) -> bool {
+        false
     }
 
     /// Whether the access hooks serve words of 8, 16 and 64 bits, as

@@ -9,18 +9,18 @@ use crate::{Inheritance, Mm, Priority, Task, TaskId, UserAddr, Width};
 /// The highest number that a lock word has room for.
 const MAX_TID: u64 = (1 << 30) - 1;
 
-pub(super) const fn checks<H: Harness>() -> [Check<H>; 8] {
+pub(super) const fn checks<H: Harness>() -> [Check<H>; 10] {
     [
         Check {
             name: "task-id",
             rule: "A task's id is not zero, is the same through every handle, and is its alone.",
-            fix: "Return the thread id of the handle's task: not the process id, nor the caller's.",
+            fix: "Return a global id of the handle's thread: not the process id, nor the caller's.",
             body: task_id,
         },
         Check {
             name: "task-id-fits",
-            rule: "A task's id fits the 30 bits of a robust or PI lock word.",
-            fix: "Return what gettid does. With Zircon's calls alone, deselect this check.",
+            rule: "A task's tid fits the 30 bits of a robust or PI lock word.",
+            fix: "Return from tid what gettid does. With Zircon's calls alone, deselect this check.",
             body: task_id_fits,
         },
         Check {
@@ -31,9 +31,21 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 8] {
         },
         Check {
             name: "find",
-            rule: "Task::find returns the live task with that id, and no other.",
+            rule: "Task::find returns the live task with that tid, and no other.",
             fix: "Look the id up among all the kernel's threads.",
             body: find,
+        },
+        Check {
+            name: "may-boost",
+            rule: "A task may wait for a PI lock that another thread of its process holds.",
+            fix: "Refuse in may_boost only kernel threads and the tasks of other users.",
+            body: may_boost,
+        },
+        Check {
+            name: "kernel-thread",
+            rule: "No program can boost a kernel thread.",
+            fix: "Return false for it from may_boost, or do not return it from find.",
+            body: kernel_thread,
         },
         Check {
             name: "space-id",
@@ -44,7 +56,7 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 8] {
         Check {
             name: "space-id-after-fork",
             rule: "A forked address space has a SpaceId of its own.",
-            fix: "Number each new address space from a counter.",
+            fix: "Give each new address space an id from Futexes::new_space_id.",
             body: space_id_after_fork,
         },
         Check {
@@ -82,8 +94,8 @@ fn task_id<H: Harness>(probe: &Probe<H>) -> Step {
 }
 
 fn task_id_fits<H: Harness>(probe: &Probe<H>) -> Step {
-    let TaskId(id) = probe.task.id();
-    ensure!(id <= MAX_TID, "a task has id {id:#x}");
+    let TaskId(id) = probe.task.tid();
+    ensure!((1..=MAX_TID).contains(&id), "a task has the tid {id:#x}");
     Ok(())
 }
 
@@ -103,17 +115,33 @@ fn task_state<H: Harness>(probe: &Probe<H>) -> Step {
 
 fn find<H: Harness>(probe: &Probe<H>) -> Step {
     from_another(probe, |second, first| {
-        for id in [second.id(), first.id(), TaskId(MAX_TID)] {
-            let found = second.find(id).map_or(id, |task| task.id());
+        for id in [second.tid(), first.tid(), TaskId(MAX_TID)] {
+            let found = second.find(id).map_or(id, |task| task.tid());
             ensure!(found == id, "a search for {id:?} gave {found:?}");
         }
-        ensure!(second.find(second.id()).is_some(), "a task cannot find itself");
-        let found = second.find(first.id());
+        ensure!(second.find(second.tid()).is_some(), "a task cannot find itself");
+        let found = second.find(first.tid());
         need(found.is_some() || inherits::<H>(), "Task::find")?;
         let is_same = found.is_some_and(|found| ptr::eq(found.state(), first.state()));
         ensure!(is_same, "another live task, with its state, was not found");
         Ok(())
     })
+}
+
+fn may_boost<H: Harness>(probe: &Probe<H>) -> Step {
+    need(inherits::<H>(), "Task::INHERITANCE")?;
+    from_another(probe, |second, first| {
+        ensure!(second.may_boost(first), "a thread may not boost another of its process");
+        Ok(())
+    })
+}
+
+fn kernel_thread<H: Harness>(probe: &Probe<H>) -> Step {
+    need(inherits::<H>(), "Task::INHERITANCE")?;
+    let tid = probe.harness().kernel_thread().ok_or(Stop::Needs("Harness::kernel_thread"))?;
+    let is_boosted = probe.task.find(tid).is_some_and(|owner| probe.task.may_boost(&owner));
+    ensure!(!is_boosted, "a program can name thread {} as a lock's owner", tid.0);
+    Ok(())
 }
 
 fn space_id<H: Harness>(probe: &Probe<H>) -> Step {

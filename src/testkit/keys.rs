@@ -1,9 +1,12 @@
-//! Checks of [`Mm::backing`], from which the keys of shared futexes are made.
+//! Checks of [`Mm::backing`](crate::Mm::backing), from which the keys of shared futexes are made.
 
+use super::access::SCRATCH_BYTES;
 use super::harness::{Harness, Memory};
 use super::memory::write_after_fork;
-use super::probe::{Check, Probe, SCRATCH_BYTES, Step, Stop, ensure, need};
-use crate::{Access, Backing, Fault, Mm, ObjectId, UserAddr};
+use super::probe::{Check, Probe, Step, Stop, ensure, need};
+use crate::{Access, Backing, Fault, ObjectId, UserAddr};
+
+const SMALLEST_PAGE: usize = 4096;
 
 pub(super) const fn checks<H: Harness>() -> [Check<H>; 10] {
     [
@@ -28,7 +31,7 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 10] {
         Check {
             name: "key-across-copy-on-write",
             rule: "A word's backing stays the same across fork and copy-on-write.",
-            fix: "Never derive it from a physical address: a waiter would miss its wake.",
+            fix: "Report private memory as Backing::Anonymous: a copy moves it to another frame.",
             body: across_copy_on_write,
         },
         Check {
@@ -58,7 +61,7 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 10] {
         Check {
             name: "object-id",
             rule: "No two objects have the same id, even after the first is freed.",
-            fix: "Number objects from a 64-bit counter: addresses and inode numbers come back.",
+            fix: "Use Futexes::new_object_id: addresses and inode numbers come back.",
             body: object_id,
         },
         Check {
@@ -72,7 +75,7 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 10] {
 
 fn backing<H: Harness>(probe: &Probe<H>, addr: UserAddr) -> Step<Backing> {
     let refused = |Fault| Stop::Found("backing fails for writable memory".into());
-    probe.mm().backing(addr, Access::Write).map_err(refused)
+    probe.backing(addr, Access::Write)?.map_err(refused)
 }
 
 fn object<H: Harness>(probe: &Probe<H>, addr: UserAddr) -> Step<(ObjectId, u64)> {
@@ -80,6 +83,10 @@ fn object<H: Harness>(probe: &Probe<H>, addr: UserAddr) -> Step<(ObjectId, u64)>
         Backing::Object { id, offset } => Ok((id, offset)),
         Backing::Anonymous => Err(Stop::Found("shared memory is Anonymous".into())),
     }
+}
+
+fn is_physical(backing: Backing) -> bool {
+    matches!(backing, Backing::Object { offset, .. } if backing == Backing::physical(offset))
 }
 
 fn same(one: Backing, other: Backing) -> Step {
@@ -102,7 +109,7 @@ fn copied_file_page<H: Harness>(probe: &Probe<H>) -> Step {
     let copy = backing(probe, addr)?;
     need(probe.harness().make_read_only(addr, SCRATCH_BYTES), "Harness::make_read_only")?;
     let refused = |Fault| Stop::Found("backing fails for a read of read-only memory".into());
-    same(copy, probe.mm().backing(addr, Access::Read).map_err(refused)?)
+    same(copy, probe.backing(addr, Access::Read)?.map_err(refused)?)
 }
 
 fn across_copy_on_write<H: Harness>(probe: &Probe<H>) -> Step {
@@ -116,7 +123,9 @@ fn across_copy_on_write<H: Harness>(probe: &Probe<H>) -> Step {
 fn offset<H: Harness>(probe: &Probe<H>) -> Step {
     let start = probe.map(Memory::Shared)?;
     let (id, base) = object(probe, start)?;
-    for at in [4, SCRATCH_BYTES - 4] {
+    // The next page's frame can be anywhere.
+    let span = if is_physical(backing(probe, start)?) { SMALLEST_PAGE } else { SCRATCH_BYTES };
+    for at in [4, span - 4] {
         let expected = Backing::Object { id, offset: base.wrapping_add(at as u64) };
         let found = backing(probe, start.offset(at))?;
         ensure!(found == expected, "byte {at} is {found:?}, not {expected:?}");
@@ -150,6 +159,7 @@ fn object_id<H: Harness>(probe: &Probe<H>) -> Step {
     let mut ids = [None; 8];
     for round in 0..ids.len() {
         let addr = probe.map(Memory::Shared)?;
+        need(!is_physical(backing(probe, addr)?), "keys that are not physical addresses")?;
         let (id, _) = object(probe, addr)?;
         ensure!(!ids.contains(&Some(id)), "two objects were {id:?}");
         ids[round] = Some(id);
@@ -165,10 +175,10 @@ fn rights<H: Harness>(probe: &Probe<H>) -> Step {
     // The default hook never fails, and only a kernel with shared memory must replace it.
     let shared = probe.map(Memory::Shared)?;
     let read_only = probe.map(Memory::ReadOnly)?;
-    let allows = |addr, access| probe.mm().backing(addr, access).is_ok();
-    ensure!(allows(read_only, Access::Read), "it refuses a read of read-only memory");
-    ensure!(!allows(read_only, Access::Write), "it allows a write to read-only memory");
+    let allows = |addr, access| probe.backing(addr, access).map(|found| found.is_ok());
+    ensure!(allows(read_only, Access::Read)?, "it refuses a read of read-only memory");
+    ensure!(!allows(read_only, Access::Write)?, "it allows a write to read-only memory");
     probe.unmap(shared)?;
-    ensure!(!allows(shared, Access::Read), "it allows a read of unmapped memory");
+    ensure!(!allows(shared, Access::Read)?, "it allows a read of unmapped memory");
     Ok(())
 }

@@ -7,9 +7,12 @@ use lock_api::Mutex;
 
 use super::harness::{Harness, Memory};
 use super::probe::{Check, Probe, Step, Stop, ensure};
+use crate::linux::{self, Call, Outcome, Syscall};
 use crate::{Builder, Error, Futexes, Size, UserAddr, Word};
 
 const TURNS: u64 = 100;
+const FUTEX_WAKE: usize = 1;
+const FUTEX_WAKE_PRIVATE: usize = 129;
 
 pub(super) const fn checks<H: Harness>() -> [Check<H>; 3] {
     [
@@ -54,7 +57,7 @@ fn nesting<H: Harness>(probe: &Probe<H>) -> Step {
 }
 
 fn wait_and_wake<H: Harness>(probe: &Probe<H>) -> Step {
-    let futexes = Arc::new(Builder::new(1).buckets(2).build().map_err(failed)?);
+    let futexes = new_futexes::<H>()?;
     for word in [Word::private, Word::shared] {
         let addr = probe.map(Memory::Private)?;
         let second = probe.spawn({
@@ -83,14 +86,52 @@ fn take_turns<H: Harness>(
                 break;
             }
             probe.go_on()?;
-            match futexes.wait(&probe.task, word.holds(seen), None) {
-                Ok(()) | Err(Error::Mismatch) => {}
-                Err(error) => return Err(failed(error)),
-            }
+            wait(probe, futexes, word, seen)?;
         }
         probe.store(addr, turn + 1)?;
-        futexes.wake(&probe.task, word, 1).map_err(failed)?;
+        wake(probe, futexes, addr, word)?;
     }
+    Ok(())
+}
+
+pub(super) fn new_futexes<H: Harness>() -> Step<Arc<Futexes<H::Task, H::Lock>>> {
+    Builder::new(1).buckets(2).build().map(Arc::new).map_err(failed)
+}
+
+/// Waits while `word` holds `value`, in the way that the kernel would.
+pub(super) fn wait<H: Harness>(
+    probe: &Probe<H>,
+    futexes: &Futexes<H::Task, H::Lock>,
+    word: Word,
+    value: u64,
+) -> Step {
+    let (harness, task, watch) = (probe.harness(), &probe.task, word.holds(value));
+    let result = if harness.is_async() {
+        probe.block_on(futexes.wait_async(task, watch, None))?
+    } else {
+        probe.with_parker(|parker| Ok(futexes.wait_with(task, parker, watch, None)))?
+    };
+    match result {
+        Ok(()) | Err(Error::Mismatch) => Ok(()),
+        Err(error) => Err(failed(error)),
+    }
+}
+
+/// Wakes one waiter of `word`, which is at `addr`, in the way that the kernel would.
+fn wake<H: Harness>(
+    probe: &Probe<H>,
+    futexes: &Futexes<H::Task, H::Lock>,
+    addr: UserAddr,
+    word: Word,
+) -> Step {
+    let operation = if word == Word::private(addr) { FUTEX_WAKE_PRIVATE } else { FUTEX_WAKE };
+    let call = Call::new(Syscall::Futex, [addr.0, operation, 1, 0, 0, 0]);
+    let outcome = if probe.harness().is_async() {
+        probe.block_on(linux::syscall_async(futexes, &probe.task, call))?
+    } else {
+        probe.with_parker(|parker| Ok(linux::syscall_with(futexes, &probe.task, parker, call)))?
+    };
+    ensure!(matches!(outcome, Outcome::Value(_)), "a wake ended with {outcome:?}");
     Ok(())
 }
 

@@ -1,10 +1,11 @@
 //! Checks of the hooks that read and write user memory.
 
+use super::access::SCRATCH_BYTES;
 use super::harness::{Harness, Memory};
-use super::probe::{Check, Counter, Probe, SCRATCH_BYTES, Step, Stop, ensure, need};
+use super::probe::{Check, Counter, Probe, Step, Stop, ensure, need};
 use crate::{Access, Mm, Size, UserAddr};
 
-pub(super) const fn checks<H: Harness>() -> [Check<H>; 12] {
+pub(super) const fn checks<H: Harness>() -> [Check<H>; 13] {
     [
         Check {
             name: "user-address",
@@ -71,6 +72,12 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 12] {
             rule: "Every access to unmapped memory fails, and so does fault_in.",
             fix: "Return Fault where a program would get a signal, or the call retries for ever.",
             body: unmapped,
+        },
+        Check {
+            name: "is-mapped",
+            rule: "is_mapped is true inside any mapping, whatever its rights, and false outside.",
+            fix: "Ask only whether a mapping holds the address: not its rights, nor the page table.",
+            body: is_mapped,
         },
         Check {
             name: "copy-on-write",
@@ -143,7 +150,7 @@ fn holds<H: Harness>(probe: &Probe<H>, start: UserAddr, size: Size, bytes: &[u8]
     Ok(())
 }
 
-fn value_of(bytes: &[u8]) -> u64 {
+pub(super) fn value_of(bytes: &[u8]) -> u64 {
     let append = |value: u64, byte: &u8| value << 8 | u64::from(*byte);
     if cfg!(target_endian = "little") {
         bytes.iter().rev().fold(0, append)
@@ -224,9 +231,20 @@ fn unmapped<H: Harness>(probe: &Probe<H>) -> Step {
     let addr = probe.map(Memory::Private)?;
     probe.store(addr, 1)?;
     probe.unmap(addr)?;
-    ensure!(probe.mm().fault_in(addr, Access::Read).is_err(), "fault_in succeeded");
+    ensure!(probe.fault_in(addr, Access::Read)?.is_err(), "fault_in succeeded");
     ensure!(probe.reach(addr, Size::U32, None)?.is_err(), "a read succeeded");
     ensure!(probe.reach(addr, Size::U32, Some((1, 2)))?.is_err(), "a write succeeded");
+    Ok(())
+}
+
+fn is_mapped<H: Harness>(probe: &Probe<H>) -> Step {
+    let (mm, addr) = (probe.mm(), probe.map(Memory::Private)?);
+    probe.store(addr, 1)?;
+    need(mm.is_mapped(addr), "Mm::is_mapped, which only Zircon's calls use")?;
+    let forbidden = probe.map(Memory::Inaccessible)?;
+    ensure!(mm.is_mapped(forbidden), "it is false for memory that may not be read");
+    probe.unmap(addr)?;
+    ensure!(!mm.is_mapped(addr), "it is true for memory that has been unmapped");
     Ok(())
 }
 

@@ -50,18 +50,22 @@
 //! say with interrupts off on the only CPU: [`run_selected`] tells which check was starting.
 //!
 //! The checks that race two tasks can miss a fault, above all on one CPU. A kernel that makes only
-//! async calls needs threads to run the kit.
+//! async calls says so in [`Harness::is_async`], and needs threads to run the kit.
 
+mod access;
 mod clocks;
 mod harness;
 mod identity;
 mod keys;
+mod lending;
 mod locking;
 mod memory;
+mod namespaces;
 mod parking;
 mod probe;
 mod report;
 mod signals;
+mod sleeper;
 
 use alloc::sync::Arc;
 
@@ -84,7 +88,7 @@ pub fn run_selected<H: Harness>(
     mut select: impl FnMut(&str) -> bool,
     mut report: impl FnMut(&Report),
 ) -> Summary {
-    let groups: [&[Check<H>]; 7] = [
+    let groups: [&[Check<H>]; 9] = [
         &const { identity::checks() },
         &const { memory::checks() },
         &const { keys::checks() },
@@ -92,6 +96,8 @@ pub fn run_selected<H: Harness>(
         &const { clocks::checks() },
         &const { signals::checks() },
         &const { locking::checks() },
+        &const { lending::checks() },
+        &const { namespaces::checks() },
     ];
     let harness = Arc::new(harness);
     let mut summary = Summary::default();

@@ -1,11 +1,13 @@
 //! Checks of parking without a deadline. Most fail by hanging, which the watchdog reports.
 
 use alloc::sync::Arc;
+use core::task::Waker;
 
 use spin::mutex::SpinMutex;
 
 use super::harness::Harness;
 use super::probe::{A_WHILE, Check, Counter, Probe, Step, Stop};
+use super::sleeper::Sleeper;
 use crate::{Clock, Task};
 
 const STROKES: u32 = 200;
@@ -52,69 +54,78 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 6] {
 }
 
 fn unpark<H: Harness>(probe: &Probe<H>) -> Step {
-    let (sleeper, woken) = (probe.task.clone(), Counter::default());
-    let waker = probe.spawn({
-        let woken = woken.clone();
-        move |peer| {
-            peer.harness().sleep(A_WHILE);
-            woken.bump();
-            sleeper.unpark();
-            Ok(())
-        }
-    });
-    probe.park_until(|| woken.is_raised())?;
-    probe.join(waker)
+    probe.blocking(|sleeper| {
+        let woken = Counter::default();
+        let other = probe.spawn({
+            let (woken, waker) = (woken.clone(), sleeper.waker.clone());
+            move |peer| {
+                peer.harness().sleep(A_WHILE);
+                woken.bump();
+                waker.wake();
+                Ok(())
+            }
+        });
+        sleeper.park_until(|| woken.is_raised())?;
+        probe.join(other)
+    })
 }
 
 fn unpark_before_park<H: Harness>(probe: &Probe<H>) -> Step {
-    // The task unparks itself, since it may not sleep here to wait for another. It does so more
-    // than once, in case a new task starts with a token.
-    for _ in 0..3 {
-        probe.task.prepare_park();
-        probe.task.unpark();
-        probe.task.park(None);
-    }
-    Ok(())
+    probe.blocking(|sleeper| {
+        // The task unparks itself, since it may not sleep here to wait for another. It does so more
+        // than once, in case a new task starts with a token.
+        for _ in 0..3 {
+            sleeper.parker.prepare_park();
+            sleeper.waker.wake_by_ref();
+            sleeper.parker.park(None);
+        }
+        Ok(())
+    })
 }
 
 fn unpark_racing_park<H: Harness>(probe: &Probe<H>) -> Step {
-    let (server, strokes) = (probe.task.clone(), Counter::default());
-    let introduction = Arc::new(SpinMutex::<_>::new(None));
-    let receiver = probe.spawn({
-        let (introduction, strokes) = (Arc::clone(&introduction), strokes.clone());
-        move |peer| {
-            *introduction.lock() = Some(peer.task.clone());
-            strokes.bump();
-            rally(peer, &server, &strokes, 2)
-        }
-    });
-    probe.until(|| strokes.is_raised())?;
-    let other = introduction.lock().take().ok_or(Stop::Dismissed)?;
-    rally(probe, &other, &strokes, 1)?;
-    probe.join(receiver)
+    probe.blocking(|server| {
+        let (introduction, strokes) = (Arc::new(SpinMutex::<_>::new(None)), Counter::default());
+        let receiver = probe.spawn({
+            let (introduction, strokes) = (Arc::clone(&introduction), strokes.clone());
+            let server = server.waker.clone();
+            move |peer| {
+                peer.blocking(|receiver| {
+                    *introduction.lock() = Some(receiver.waker.clone());
+                    strokes.bump();
+                    rally(receiver, &server, &strokes, 2)
+                })
+            }
+        });
+        probe.until(|| strokes.is_raised())?;
+        let other = introduction.lock().take().ok_or(Stop::Dismissed)?;
+        rally(server, &other, &strokes, 1)?;
+        probe.join(receiver)
+    })
 }
 
 /// Takes every second stroke from `first` on, and parks while it is the turn of `other`.
-fn rally<H: Harness>(probe: &Probe<H>, other: &H::Task, strokes: &Counter, first: u32) -> Step {
+fn rally<H: Harness>(own: &Sleeper<'_, H>, other: &Waker, strokes: &Counter, first: u32) -> Step {
     for stroke in (first..=STROKES).step_by(2) {
-        probe.park_until(|| strokes.get() == stroke)?;
+        own.park_until(|| strokes.get() == stroke)?;
         // The delay varies, to meet the other at different steps of its park.
         (0..stroke).for_each(|_| core::hint::spin_loop());
         strokes.bump();
-        other.unpark();
+        other.wake_by_ref();
     }
     Ok(())
 }
 
 fn late_unpark<H: Harness>(probe: &Probe<H>) -> Step {
-    let running = probe.task.clone();
+    let after_its_call = |probe: &Probe<H>| probe.blocking(|sleeper| Ok(sleeper.waker.clone()));
+    let running = after_its_call(probe)?;
     let exited = probe.join(probe.spawn(move |peer| {
-        running.unpark();
-        running.unpark();
-        Ok(peer.task.clone())
+        running.wake_by_ref();
+        running.wake();
+        after_its_call(peer)
     }))?;
     probe.harness().sleep(A_WHILE);
-    exited.unpark();
+    exited.wake();
     Ok(())
 }
 
@@ -126,17 +137,21 @@ fn stay_busy<H: Harness>(probe: &Probe<H>) -> Step {
 }
 
 fn prepare_park<H: Harness>(probe: &Probe<H>) -> Step {
-    let rival = probe.spawn(stay_busy);
-    probe.task.prepare_park();
-    let result = stay_busy(probe);
-    probe.task.cancel_park();
-    result.and_then(|()| probe.join(rival))
+    probe.blocking(|sleeper| {
+        let rival = probe.spawn(stay_busy);
+        sleeper.parker.prepare_park();
+        let result = stay_busy(probe);
+        sleeper.parker.cancel_park();
+        result.and_then(|()| probe.join(rival))
+    })
 }
 
 fn cancel_park<H: Harness>(probe: &Probe<H>) -> Step {
-    probe.task.prepare_park();
-    probe.task.cancel_park();
-    probe.task.reschedule();
-    probe.harness().sleep(A_WHILE);
-    Ok(())
+    probe.blocking(|sleeper| {
+        sleeper.parker.prepare_park();
+        sleeper.parker.cancel_park();
+        probe.task.reschedule();
+        probe.harness().sleep(A_WHILE);
+        Ok(())
+    })
 }

@@ -11,12 +11,10 @@ use core::time::Duration;
 
 use spin::mutex::SpinMutex;
 
-use super::harness::{Harness, Memory};
+use super::harness::Harness;
 use super::report::Verdict;
-use crate::{Access, Clock, Deadline, Fault, Mm, Nanos, Size, Task, UserAddr};
+use crate::{Clock, Deadline, Nanos, Task};
 
-/// The size of every scratch mapping: two pages on most machines.
-pub(super) const SCRATCH_BYTES: usize = 8192;
 pub(super) const MOMENT: Duration = Duration::from_millis(1);
 /// Long enough, as a rule, for a task that is about to park to have done so. When it is not, a
 /// check may miss a fault, but reports no false one.
@@ -25,7 +23,6 @@ pub(super) const HOUR: Duration = Duration::from_secs(3600);
 pub(super) const CLOCKS: [Clock; 2] = [Clock::Monotonic, Clock::Realtime];
 
 const RACE_ROUNDS: u32 = 10_000;
-const FAULT_RETRIES: usize = 100;
 
 /// Why a check stopped short of passing.
 pub(super) enum Stop {
@@ -94,7 +91,7 @@ struct Trial<H> {
     is_over: AtomicBool,
 }
 
-type Job<H> = Box<dyn FnOnce(&<H as Harness>::Task) + Send>;
+pub(super) type Job<H> = Box<dyn FnOnce(&<H as Harness>::Task) + Send>;
 
 impl<H: Harness> Trial<H> {
     fn job<V: Send + 'static>(
@@ -170,11 +167,19 @@ impl<H: Harness> Probe<H> {
         Ok(())
     }
 
+    /// Wraps `body` for the harness to start on a new task.
+    pub(super) fn job<V: Send + 'static>(
+        &self,
+        body: impl FnOnce(&Self) -> Step<V> + Send + 'static,
+    ) -> (Job<H>, Peer<V>) {
+        self.trial.job(body)
+    }
+
     pub(super) fn spawn<V: Send + 'static>(
         &self,
         body: impl FnOnce(&Self) -> Step<V> + Send + 'static,
     ) -> Peer<V> {
-        let (job, peer) = self.trial.job(body);
+        let (job, peer) = self.job(body);
         self.harness().spawn(job);
         peer
     }
@@ -183,7 +188,7 @@ impl<H: Harness> Probe<H> {
         &self,
         body: impl FnOnce(&Self) -> Step<V> + Send + 'static,
     ) -> Step<Peer<V>> {
-        let (job, peer) = self.trial.job(body);
+        let (job, peer) = self.job(body);
         need(self.harness().fork(job), "Harness::fork").map(|()| peer)
     }
 
@@ -223,26 +228,8 @@ impl<H: Harness> Probe<H> {
     }
 }
 
-// Parking and time.
+// Time.
 impl<H: Harness> Probe<H> {
-    pub(super) fn park_once(&self, deadline: Option<Deadline>) {
-        self.task.prepare_park();
-        self.task.park(deadline);
-    }
-
-    /// Parks as a wait does, until `condition` holds.
-    pub(super) fn park_until(&self, condition: impl Fn() -> bool) -> Step {
-        loop {
-            self.task.prepare_park();
-            if condition() {
-                self.task.cancel_park();
-                return Ok(());
-            }
-            self.task.park(None);
-            self.go_on()?;
-        }
-    }
-
     pub(super) fn after(&self, clock: Clock, delay: Duration) -> Deadline {
         Deadline::new(clock, Nanos(self.task.now(clock).0.saturating_add(nanos(delay))))
     }
@@ -254,73 +241,4 @@ impl<H: Harness> Probe<H> {
 
 pub(super) const fn nanos(duration: Duration) -> u64 {
     duration.as_nanos() as u64
-}
-
-// User memory.
-impl<H: Harness> Probe<H> {
-    pub(super) fn mm(&self) -> &<H::Task as Task>::Mm {
-        self.task.mm()
-    }
-
-    pub(super) fn map(&self, memory: Memory) -> Step<UserAddr> {
-        self.harness().map(memory, SCRATCH_BYTES).ok_or_else(|| match memory {
-            Memory::Private => Stop::Found("Harness::map gave no Memory::Private".into()),
-            Memory::ReadOnly => Stop::Needs("Harness::map of Memory::ReadOnly"),
-            Memory::Shared => Stop::Needs("Harness::map of Memory::Shared"),
-            Memory::PrivateFile => Stop::Needs("Harness::map of Memory::PrivateFile"),
-        })
-    }
-
-    pub(super) fn unmap(&self, addr: UserAddr) -> Step {
-        need(self.harness().unmap(addr, SCRATCH_BYTES), "Harness::unmap")
-    }
-
-    pub(super) fn evict(&self, addr: UserAddr) -> Step {
-        need(self.harness().evict(addr), "Harness::evict")
-    }
-
-    /// Calls `hook` as the library would: under a lock that nobody else wants.
-    pub(super) fn locked<V>(&self, hook: impl FnOnce() -> V) -> V {
-        let lock = lock_api::Mutex::<H::Lock, ()>::new(());
-        let _guard = lock.lock();
-        hook()
-    }
-
-    /// Reads a word, or writes it if given its current and new values, with the library's retries.
-    /// Returns the value found, or the fault that a program would get.
-    pub(super) fn reach(
-        &self,
-        addr: UserAddr,
-        size: Size,
-        exchange: Option<(u64, u64)>,
-    ) -> Step<Result<u64, Fault>> {
-        let access = exchange.map_or(Access::Read, |_| Access::Write);
-        for _ in 0..FAULT_RETRIES {
-            let found = self.locked(|| match exchange {
-                None => self.mm().try_load(addr, size),
-                Some((current, new)) => self.mm().try_compare_exchange(addr, size, current, new),
-            });
-            if found.is_ok() || self.mm().fault_in(addr, access).is_err() {
-                return Ok(found);
-            }
-        }
-        Err(Stop::Found(alloc::format!(
-            "fault_in for {access:?} keeps succeeding, and the {size:?} access keeps failing"
-        )))
-    }
-
-    pub(super) fn load(&self, addr: UserAddr, size: Size) -> Step<u64> {
-        let refused = |Fault| Stop::Found(alloc::format!("a readable {size:?} cannot be read"));
-        self.reach(addr, size, None)?.map_err(refused)
-    }
-
-    pub(super) fn exchange(&self, addr: UserAddr, size: Size, current: u64, new: u64) -> Step<u64> {
-        let refused = |Fault| Stop::Found(alloc::format!("a writable {size:?} cannot be written"));
-        self.reach(addr, size, Some((current, new)))?.map_err(refused)
-    }
-
-    /// Writes a 32-bit word that no other task writes meanwhile.
-    pub(super) fn store(&self, addr: UserAddr, value: u64) -> Step {
-        self.exchange(addr, Size::U32, self.load(addr, Size::U32)?, value).map(drop)
-    }
 }

@@ -1,12 +1,11 @@
 //! Checks of what ends a wait from outside: signals, and the wakers of async waits.
 
-use alloc::sync::Arc;
-use alloc::task::Wake;
-use core::task::Waker;
+use core::pin::pin;
 
 use super::harness::Harness;
 use super::probe::{A_WHILE, CLOCKS, Check, Counter, HOUR, Probe, Step, ensure, need};
-use crate::{Clock, Deadline, Task};
+use super::sleeper::poll;
+use crate::{Clock, Task};
 
 pub(super) const fn checks<H: Harness>() -> [Check<H>; 5] {
     [
@@ -30,14 +29,14 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 5] {
         },
         Check {
             name: "async-deadline",
-            rule: "wake_on_interrupt wakes the latest waker at the latest deadline.",
-            fix: "Replace the task's timer and waker on each call, and use the deadline's clock.",
+            rule: "An async sleep wakes the latest waker at the latest deadline.",
+            fix: "Use the deadline's clock. In wake_on_interrupt, replace the timer and the waker.",
             body: async_deadline,
         },
         Check {
             name: "async-signal",
-            rule: "A signal wakes the waker that wake_on_interrupt was given.",
-            fix: "Keep the waker with the task, deadline or not, and wake it on a signal.",
+            rule: "A signal wakes the waker of an async sleep.",
+            fix: "Wake it, deadline or not. If a signal polls the whole task, deselect this check.",
             body: async_signal,
         },
     ]
@@ -48,49 +47,43 @@ fn send<H: Harness>(probe: &Probe<H>, task: &H::Task) -> Step {
 }
 
 fn signal_pending<H: Harness>(probe: &Probe<H>) -> Step {
-    ensure!(!probe.task.signal_pending(), "a new task has a signal pending");
+    let is_pending = || probe.with_parker(|parker| Ok(parker.signal_pending()));
+    ensure!(!is_pending()?, "a new task has a signal pending");
     send(probe, &probe.task)?;
-    ensure!(probe.task.signal_pending(), "a signal is not seen");
-    ensure!(probe.task.signal_pending(), "asking takes the signal away");
+    ensure!(is_pending()?, "a signal is not seen");
+    ensure!(is_pending()?, "asking takes the signal away");
     Ok(())
 }
 
 fn signal<H: Harness>(probe: &Probe<H>) -> Step {
     // Nothing could end the park below in a kernel without signals.
     probe.join(probe.spawn(|peer| send(peer, &peer.task)))?;
-    let sleeper = probe.task.clone();
-    let sender = probe.spawn(move |peer| {
-        peer.harness().sleep(A_WHILE);
-        send(peer, &sleeper)
-    });
-    probe.park_until(|| probe.task.signal_pending())?;
-    probe.join(sender)
+    probe.blocking(|sleeper| {
+        let task = probe.task.clone();
+        let sender = probe.spawn(move |peer| {
+            peer.harness().sleep(A_WHILE);
+            send(peer, &task)
+        });
+        sleeper.park_until(|| sleeper.parker.signal_pending())?;
+        probe.join(sender)
+    })
 }
 
 fn signal_before_park<H: Harness>(probe: &Probe<H>) -> Step {
-    probe.task.prepare_park();
-    send(probe, &probe.task).inspect_err(|_| probe.task.cancel_park())?;
-    probe.task.park(None);
-    Ok(())
+    probe.blocking(|sleeper| {
+        sleeper.parker.prepare_park();
+        send(probe, &probe.task).inspect_err(|_| sleeper.parker.cancel_park())?;
+        sleeper.parker.park(None);
+        Ok(())
+    })
 }
 
-impl Wake for Counter {
-    fn wake(self: Arc<Self>) {
-        self.bump();
-    }
-}
-
-/// Arranges a wake as a poll would, and returns the count of wakes.
-fn arrange<H: Harness>(probe: &Probe<H>, deadline: Option<Deadline>) -> Counter {
-    let wakes = Counter::default();
-    probe.task.wake_on_interrupt(deadline, &Waker::from(Arc::new(wakes.clone())));
-    wakes
-}
-
-/// Leaves a far deadline arranged. Skips the check if that wakes at once, as the default hook does.
+/// Starts a sleep with a far deadline, and drops it. Skips the check if that sleep ends at once, as
+/// it does with the default hooks.
 fn need_own_hook<H: Harness>(probe: &Probe<H>) -> Step {
-    let wakes = arrange(probe, Some(probe.after(Clock::Monotonic, HOUR)));
-    need(!wakes.is_raised(), "Task::wake_on_interrupt")
+    let (far, wakes) = (probe.after(Clock::Monotonic, HOUR), Counter::default());
+    let is_pending = poll(pin!(probe.task.sleep(Some(far))), &wakes).is_pending();
+    need(is_pending && !wakes.is_raised(), "Task::sleep or Task::wake_on_interrupt")
 }
 
 fn async_deadline<H: Harness>(probe: &Probe<H>) -> Step {
@@ -98,8 +91,10 @@ fn async_deadline<H: Harness>(probe: &Probe<H>) -> Step {
         need_own_hook(probe)?;
         let deadline = probe.after(clock, A_WHILE);
         loop {
-            let wakes = arrange(probe, Some(deadline));
-            probe.until(|| wakes.is_raised())?;
+            let (mut sleep, wakes) = (pin!(probe.task.sleep(Some(deadline))), Counter::default());
+            if poll(sleep.as_mut(), &wakes).is_pending() {
+                probe.until(|| wakes.is_raised())?;
+            }
             if probe.has_passed(deadline) {
                 break;
             }
@@ -111,7 +106,8 @@ fn async_deadline<H: Harness>(probe: &Probe<H>) -> Step {
 
 fn async_signal<H: Harness>(probe: &Probe<H>) -> Step {
     need_own_hook(probe)?;
-    let wakes = arrange(probe, None);
+    let (mut sleep, wakes) = (pin!(probe.task.sleep(None)), Counter::default());
+    let has_ended = poll(sleep.as_mut(), &wakes).is_ready();
     send(probe, &probe.task)?;
-    probe.until(|| wakes.is_raised())
+    probe.until(|| has_ended || wakes.is_raised())
 }

@@ -2,6 +2,8 @@
 #![allow(dead_code, reason = "each test program uses a part")]
 
 pub mod abi;
+pub mod harness;
+pub mod pending;
 
 use std::pin::Pin;
 use std::sync::Arc;

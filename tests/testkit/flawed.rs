@@ -3,22 +3,24 @@
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::task::Waker;
 use std::time::Duration;
 
-use kfutex::hosted::{Space, Thread};
+use kfutex::hosted::{Namespace, Space, Thread};
 use kfutex::lock_api::{GuardSend, RawMutex};
 use kfutex::testkit::{Harness, Memory};
-use kfutex::{Access, Mm, Nanos, Priority, SpinLock, Task, UserAddr};
+use kfutex::{Access, Deadline, Mm, Nanos, Parker, Priority, SpinLock, Task, TaskId, UserAddr};
 
 use crate::flaw::Flaw;
 use crate::flawed_mm::{FlawedMm, Kernel};
 use crate::flawed_task::{Flawed, Registry};
-use crate::hosted::{Hosted, start};
+use crate::support::harness::{Hosted, start};
 
 pub struct Rig<L> {
     hosted: Hosted,
     kernel: Arc<Kernel>,
     tasks: Registry,
+    kernel_thread: Thread,
     patience: Duration,
     lock: PhantomData<L>,
 }
@@ -26,16 +28,51 @@ pub struct Rig<L> {
 impl<L> Rig<L> {
     pub fn new(flaw: Flaw, patience: Duration) -> Self {
         let (hosted, kernel) = (Hosted::new(), Arc::new(Kernel::new(flaw)));
-        Self { hosted, kernel, tasks: Registry::default(), patience, lock: PhantomData }
+        let kernel_thread = hosted.space().thread().find(hosted.kernel_thread().unwrap()).unwrap();
+        Self {
+            hosted,
+            kernel,
+            tasks: Registry::default(),
+            kernel_thread,
+            patience,
+            lock: PhantomData,
+        }
     }
 
-    fn start(&self, space: &Space, body: impl FnOnce(&Flawed) + Send + 'static) {
-        let (kernel, tasks) = (Arc::clone(&self.kernel), Arc::clone(&self.tasks));
-        let (own, origin) = (space.clone(), self.hosted.space().clone());
-        start(space, move |thread: &Thread| {
-            let mm = FlawedMm { kernel, space: own, origin, task: thread.id() };
-            body(&Flawed::new(thread.clone(), mm, &tasks));
+    /// Makes it a kernel whose blocking hooks must not be called.
+    pub fn asynchronous(self) -> Self {
+        self.kernel.is_async.store(true, SeqCst);
+        self
+    }
+
+    fn task(&self, space: &Space, thread: Thread) -> Flawed {
+        let (kernel, origin) = (Arc::clone(&self.kernel), self.hosted.space().clone());
+        let mm = FlawedMm { kernel, space: space.clone(), origin, task: thread.id() };
+        Flawed::new(thread, mm, &self.tasks)
+    }
+
+    fn start(&self, space: &Space, thread: Thread, body: impl FnOnce(&Flawed) + Send + 'static) {
+        start(self.task(space, thread), |task| {
+            task.enter();
+            body(task);
         });
+    }
+}
+
+/// A parker for one call, over the task's own hooks.
+struct CallParker<'a>(&'a Flawed, Flaw);
+
+impl Parker for CallParker<'_> {
+    fn park(&self, deadline: Option<Deadline>) {
+        self.0.park(deadline);
+    }
+
+    fn waker(&self) -> Option<Waker> {
+        (self.1 == Flaw::ParkerWakerIsDead).then(|| Waker::noop().clone())
+    }
+
+    fn signal_pending(&self) -> bool {
+        self.1 != Flaw::ParkerSeesNoSignal && self.0.signal_pending()
     }
 }
 
@@ -44,7 +81,7 @@ impl<L: RawMutex + Send + Sync + 'static> Harness for Rig<L> {
     type Lock = L;
 
     fn spawn(&self, body: impl FnOnce(&Flawed) + Send + 'static) {
-        self.start(self.hosted.space(), body);
+        self.start(self.hosted.space(), self.hosted.space().thread(), body);
     }
 
     fn sleep(&self, duration: Duration) {
@@ -78,8 +115,29 @@ impl<L: RawMutex + Send + Sync + 'static> Harness for Rig<L> {
 
     fn fork(&self, body: impl FnOnce(&Flawed) + Send + 'static) -> bool {
         self.kernel.forks.fetch_add(1, SeqCst);
-        self.start(&self.hosted.space().fork(), body);
+        let space = self.hosted.space().fork();
+        self.start(&space, space.thread(), body);
         true
+    }
+
+    fn fork_in_namespace(&self, body: impl FnOnce(&Flawed) + Send + 'static) -> bool {
+        let space = self.hosted.space().fork();
+        self.start(&space, space.thread_in(&Namespace::new()), body);
+        true
+    }
+
+    fn kernel_thread(&self) -> Option<TaskId> {
+        Some(self.task(self.hosted.space(), self.kernel_thread.clone()).tid())
+    }
+
+    fn with_parker(&self, task: &Flawed, body: impl FnOnce(&dyn Parker)) -> bool {
+        let flaw = self.kernel.flaw;
+        let has_parker = matches!(flaw, Flaw::ParkerWakerIsDead | Flaw::ParkerSeesNoSignal);
+        has_parker.then(|| body(&CallParker(task, flaw))).is_some()
+    }
+
+    fn is_async(&self) -> bool {
+        self.kernel.is_async.load(SeqCst)
     }
 
     fn increment(&self, addr: UserAddr) -> bool {

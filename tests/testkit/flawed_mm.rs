@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::task::Waker;
 use std::time::Duration;
 
 use kfutex::hosted::{PAGE_SIZE, Space};
 use kfutex::{Access, Backing, Fault, Mm, ObjectId, Size, SpaceId, TaskId, TaskState, UserAddr};
 
 use crate::flaw::Flaw;
+use crate::support::pending::once;
 
 /// What the tasks of a flawed kernel share.
 pub struct Kernel {
@@ -17,6 +19,7 @@ pub struct Kernel {
     /// The private file mappings, and what backed each before it was written.
     pub files: Mutex<BTreeMap<UserAddr, Backing>>,
     pub forks: AtomicU64,
+    pub is_async: AtomicBool,
     exchanges: AtomicU64,
     exchanging: Mutex<()>,
 }
@@ -28,6 +31,7 @@ impl Kernel {
             state: TaskState::default(),
             files: Mutex::default(),
             forks: 0.into(),
+            is_async: false.into(),
             exchanges: 0.into(),
             exchanging: Mutex::default(),
         }
@@ -110,7 +114,49 @@ impl Mm for FlawedMm {
         }
     }
 
+    fn is_mapped(&self, addr: UserAddr) -> bool {
+        match self.kernel.flaw {
+            Flaw::MappedMeansReadable => self.space.backing(addr, Access::Read).is_ok(),
+            Flaw::MappedMeansUser => self.space.is_user(addr),
+            _ => self.space.is_mapped(addr),
+        }
+    }
+
     fn fault_in(&self, addr: UserAddr, access: Access) -> Result<(), Fault> {
+        assert!(!self.kernel.is_async.load(SeqCst));
+        self.handle_fault(addr, access)
+    }
+
+    fn backing(&self, addr: UserAddr, access: Access) -> Result<Backing, Fault> {
+        assert!(!self.kernel.is_async.load(SeqCst));
+        self.look_up(addr, access)
+    }
+
+    async fn fault_in_async(&self, addr: UserAddr, access: Access) -> Result<(), Fault> {
+        let flaw = self.kernel.flaw;
+        once(|waker| {
+            if flaw != Flaw::AsyncFaultDropsWaker {
+                waker.wake_by_ref();
+            }
+        })
+        .await;
+        self.handle_fault(
+            addr,
+            if flaw == Flaw::AsyncFaultOnlyReads { Access::Read } else { access },
+        )
+    }
+
+    async fn backing_async(&self, addr: UserAddr, access: Access) -> Result<Backing, Fault> {
+        once(Waker::wake_by_ref).await;
+        match self.kernel.flaw {
+            Flaw::AsyncKeyIsDefault => Ok(Backing::Anonymous),
+            _ => self.look_up(addr, access),
+        }
+    }
+}
+
+impl FlawedMm {
+    fn handle_fault(&self, addr: UserAddr, access: Access) -> Result<(), Fault> {
         match self.kernel.flaw {
             Flaw::NoFaultIn => Err(Fault),
             Flaw::FaultInDoesNothing => Ok(()),
@@ -119,7 +165,7 @@ impl Mm for FlawedMm {
         }
     }
 
-    fn backing(&self, addr: UserAddr, access: Access) -> Result<Backing, Fault> {
+    fn look_up(&self, addr: UserAddr, access: Access) -> Result<Backing, Fault> {
         let flaw = self.kernel.flaw;
         let ignores_access = matches!(flaw, Flaw::KeyIgnoresRights | Flaw::KeyIsFileUntilWritten);
         let access = if ignores_access { Access::Read } else { access };
@@ -135,13 +181,14 @@ impl Mm for FlawedMm {
             });
         };
         Ok(match flaw {
+            Flaw::PhysicalKeyOfPage => Backing::physical(id << 32 | offset & !0xfff),
             Flaw::KeyOffsetOfPage => object(id, offset / PAGE_SIZE as u64),
             Flaw::KeyNeedsPresentPage if self.space.try_load(addr, Size::U8).is_err() => {
                 Backing::Anonymous
             }
             Flaw::KeyOffsetIsAddress => object(id, addr.0 as u64),
             Flaw::KeyPerProcess => object(id ^ self.space.id().0 << 32, offset),
-            Flaw::ObjectIdsComeBack => object(id % 4, offset),
+            Flaw::ObjectIdsComeBack => object(id % 4 + 1, offset),
             _ => object(id, offset),
         })
     }

@@ -1,5 +1,8 @@
 //! The hosted task, with one flaw.
 
+use std::alloc::Layout;
+use std::cell::Cell;
+use std::mem::MaybeUninit;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::task::Waker;
@@ -10,6 +13,7 @@ use kfutex::{Clock, Deadline, Inheritance, Nanos, Priority, Task, TaskId, TaskSt
 
 use crate::flaw::Flaw;
 use crate::flawed_mm::FlawedMm;
+use crate::support::pending::once;
 
 pub type Registry = Arc<Mutex<Vec<Flawed>>>;
 
@@ -23,6 +27,12 @@ struct Inner {
     is_marked: AtomicBool,
     has_quiet_signal: AtomicBool,
     has_timer: AtomicBool,
+    has_lent: AtomicBool,
+}
+
+thread_local! {
+    /// Whether the task that this host thread runs is in a PID namespace.
+    static IS_IN_NAMESPACE: Cell<bool> = const { Cell::new(false) };
 }
 
 fn hang() -> ! {
@@ -40,9 +50,15 @@ impl Flawed {
             is_marked: false.into(),
             has_quiet_signal: false.into(),
             has_timer: false.into(),
+            has_lent: false.into(),
         }));
         all.lock().unwrap().push(task.clone());
         task
+    }
+
+    /// Makes this the task that the calling host thread runs.
+    pub fn enter(&self) {
+        IS_IN_NAMESPACE.set(self.thread().tid() != self.thread().id());
     }
 
     pub fn thread(&self) -> &Thread {
@@ -57,7 +73,8 @@ impl Flawed {
         match self.flaw() {
             Flaw::SignalWakesNobody => {
                 // A signal from another task waits for the park, so that it always comes too late.
-                if !self.0.is_marked.load(SeqCst) && self.id() == TaskId(1) {
+                let is_first = self.0.all.lock().unwrap()[0].id() == self.id();
+                if !self.0.is_marked.load(SeqCst) && is_first {
                     crate::support::until(|| self.thread().is_parked());
                 }
                 self.0.has_quiet_signal.store(true, SeqCst);
@@ -83,7 +100,20 @@ impl Task for Flawed {
         match self.flaw() {
             Flaw::IdOfProcess => TaskId(1),
             Flaw::IdIsPointer => TaskId(0xffff_8000_0000_0000 + 64 * self.thread().id().0),
+            Flaw::IdIsLocal => self.thread().tid(),
             _ => self.thread().id(),
+        }
+    }
+
+    fn tid(&self) -> TaskId {
+        match self.flaw() {
+            Flaw::IdIsPointer | Flaw::TidIsGlobal | Flaw::LocksHoldGlobalTid => self.id(),
+            Flaw::TidInCallersNamespace
+                if IS_IN_NAMESPACE.get() && self.id() == self.thread().tid() =>
+            {
+                TaskId(0)
+            }
+            _ => self.thread().tid(),
         }
     }
 
@@ -120,6 +150,7 @@ impl Task for Flawed {
     }
 
     fn park(&self, deadline: Option<Deadline>) {
+        assert!(!self.0.mm.kernel.is_async.load(SeqCst));
         self.0.is_marked.store(false, SeqCst);
         let thread = self.thread();
         if self.flaw() == Flaw::GapBeforeSleep {
@@ -166,6 +197,14 @@ impl Task for Flawed {
         }
     }
 
+    async fn sleep(&self, deadline: Option<Deadline>) {
+        match self.flaw() {
+            Flaw::SleepHasNoTimer => self.thread().sleep(None).await,
+            Flaw::SleepIgnoresSignals if deadline.is_none() => std::future::pending().await,
+            _ => once(|waker| self.wake_on_interrupt(deadline, waker)).await,
+        }
+    }
+
     fn signal_pending(&self) -> bool {
         let is_pending = self.thread().signal_pending() || self.0.has_quiet_signal.load(SeqCst);
         if self.flaw() == Flaw::SignalIsConsumed {
@@ -182,12 +221,35 @@ impl Task for Flawed {
     }
 
     fn find(&self, id: TaskId) -> Option<Self> {
-        let found = self.0.all.lock().unwrap().iter().find(|task| task.id() == id).cloned();
+        let global = match self.flaw() {
+            Flaw::FindsGlobally => Some(id),
+            _ => self.thread().find(id).map(|thread| thread.id()),
+        };
+        let found =
+            self.0.all.lock().unwrap().iter().find(|task| Some(task.id()) == global).cloned();
         match self.flaw() {
             Flaw::FindsOnlyItself => found.filter(|_| id == self.id()),
             Flaw::FindsAnyone => found.or_else(|| Some(self.clone())),
             _ => found,
         }
+    }
+
+    fn may_boost(&self, owner: &Self) -> bool {
+        match self.flaw() {
+            Flaw::BoostsNobody => false,
+            Flaw::BoostsKernelThreads => true,
+            _ => self.thread().may_boost(owner.thread()),
+        }
+    }
+
+    fn lend_memory(&self, layout: Layout) -> Option<&'static mut [MaybeUninit<u8>]> {
+        let spare = if self.flaw() == Flaw::LendsTooLittle { 0 } else { 2 * layout.align() };
+        let bytes = layout.size() + spare - 1;
+        (!self.0.has_lent.swap(true, SeqCst)).then(|| Box::leak(Box::new_uninit_slice(bytes)))
+    }
+
+    fn return_memory(&self, _: &'static mut [MaybeUninit<u8>]) {
+        self.0.has_lent.store(self.flaw() == Flaw::LendsOnce, SeqCst);
     }
 
     fn set_effective_priority(&self, priority: Priority) {

@@ -7,7 +7,6 @@ mod flaw;
 mod flawed;
 mod flawed_mm;
 mod flawed_task;
-mod hosted;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -18,7 +17,7 @@ use kfutex::{Clock, SpinLock, Task, UserAddr};
 
 use crate::flaw::{FLAWS, Flaw, Symptom};
 use crate::flawed::{BigLock, NoLock, Rig, SoundRig};
-use crate::hosted::Hosted;
+use crate::support::harness::{Hosted, start};
 
 const HUNG: &str = "the check did not finish";
 const AMPLE: Duration = Duration::from_secs(60);
@@ -59,7 +58,7 @@ fn hosted_passes_and_gets_its_date_back() {
     let harness = Hosted::new();
     let observer = harness.space().thread();
     let before = observer.now(Clock::Realtime).0;
-    assert_eq!(skips_of(harness), [""; 0]);
+    assert_eq!(skips_of(harness), ["lend-memory"], "hosted uses the heap");
     let moved = observer.now(Clock::Realtime).0.abs_diff(before);
     assert!(Duration::from_nanos(moved) < Duration::from_secs(1800));
 }
@@ -67,6 +66,16 @@ fn hosted_passes_and_gets_its_date_back() {
 #[test]
 fn the_flawed_kernel_passes_everything_without_its_flaws() {
     assert_eq!(skips_of(SoundRig::new(Flaw::None, AMPLE)), [""; 0]);
+}
+
+#[test]
+fn an_async_kernel_is_asked_for_no_blocking_hook() {
+    let skipped = skips_of(SoundRig::new(Flaw::None, AMPLE).asynchronous());
+    let is_about_parking = |name: &&str| {
+        ["park", "timer", "deadline"].iter().any(|part| name.contains(part)) || *name == "signal"
+    };
+    assert!(skipped.contains(&"unpark") && skipped.iter().all(is_about_parking), "{skipped:?}");
+    assert!(!skipped.contains(&"async-deadline"));
 }
 
 #[test]
@@ -85,6 +94,9 @@ fn is_caught(flaw: Flaw, symptom: Symptom, check: &str) {
     let attempt = |_| match flaw {
         Flaw::LockExcludesNobody => run_one(Rig::<NoLock>::new(flaw, patience), check),
         Flaw::OneBigLock => run_one(Rig::<BigLock>::new(flaw, patience), check),
+        Flaw::AsyncFaultDropsWaker | Flaw::AsyncFaultOnlyReads | Flaw::AsyncKeyIsDefault => {
+            run_one(SoundRig::new(flaw, patience).asynchronous(), check)
+        }
         _ => run_one(SoundRig::new(flaw, patience), check),
     };
     // On a busy machine two tasks may fail to meet, and the kit allows itself to miss a race.
@@ -140,7 +152,7 @@ impl Harness for Bare {
 
     fn spawn(&self, body: impl FnOnce(&Thread) + Send + 'static) {
         if self.spawns {
-            hosted::start(&self.space, body);
+            start(self.space.thread(), body);
         }
     }
 

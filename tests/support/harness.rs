@@ -4,20 +4,23 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use kfutex::hosted::{Machine, Object, PAGE_SIZE, Protection, Space, Thread};
+use kfutex::hosted::{Machine, Namespace, Object, PAGE_SIZE, Protection, Space, Thread};
 use kfutex::testkit::{Harness, Memory};
-use kfutex::{Clock, Nanos, Priority, Size, SpinLock, UserAddr};
+use kfutex::{Clock, Nanos, Priority, Size, SpinLock, Task, TaskId, UserAddr};
 
 pub struct Hosted {
     machine: Machine,
     space: Space,
+    kernel_thread: Thread,
     objects: Mutex<BTreeMap<UserAddr, Object>>,
 }
 
 impl Hosted {
     pub fn new() -> Self {
         let machine = Machine::new();
-        Self { space: machine.space(), machine, objects: Mutex::default() }
+        let kernel_thread = machine.space().thread();
+        kernel_thread.refuse_boosts();
+        Self { space: machine.space(), kernel_thread, machine, objects: Mutex::default() }
     }
 
     pub fn space(&self) -> &Space {
@@ -25,8 +28,7 @@ impl Hosted {
     }
 }
 
-pub fn start(space: &Space, body: impl FnOnce(&Thread) + Send + 'static) {
-    let task = space.thread();
+pub fn start<T: Send + 'static>(task: T, body: impl FnOnce(&T) + Send + 'static) {
     std::thread::spawn(move || body(&task));
 }
 
@@ -39,7 +41,7 @@ impl Harness for Hosted {
     type Lock = SpinLock;
 
     fn spawn(&self, body: impl FnOnce(&Thread) + Send + 'static) {
-        start(&self.space, body);
+        start(self.space.thread(), body);
     }
 
     fn sleep(&self, duration: Duration) {
@@ -53,6 +55,11 @@ impl Harness for Hosted {
             Memory::ReadOnly => {
                 let addr = self.space.map(count);
                 self.make_read_only(addr, bytes).then_some(addr)
+            }
+            Memory::Inaccessible => {
+                let addr = self.space.map(count);
+                pages(addr, bytes).for_each(|page| self.space.protect(page, Protection::None));
+                Some(addr)
             }
             Memory::Shared => {
                 let object = Object::new(count);
@@ -86,8 +93,17 @@ impl Harness for Hosted {
     }
 
     fn fork(&self, body: impl FnOnce(&Thread) + Send + 'static) -> bool {
-        start(&self.space.fork(), body);
+        start(self.space.fork().thread(), body);
         true
+    }
+
+    fn fork_in_namespace(&self, body: impl FnOnce(&Thread) + Send + 'static) -> bool {
+        start(self.space.fork().thread_in(&Namespace::new()), body);
+        true
+    }
+
+    fn kernel_thread(&self) -> Option<TaskId> {
+        Some(self.kernel_thread.tid())
     }
 
     fn increment(&self, addr: UserAddr) -> bool {
