@@ -1,38 +1,35 @@
-//! A kernel put together from a lock, a way to park and a way to reach memory.
+//! The threads and the process of a kernel of any [`Shape`].
+#![forbid(unsafe_code)]
 
+use std::alloc::Layout;
+use std::mem::MaybeUninit;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use kfutex::hosted::{Machine, PAGE_SIZE, Space};
-use kfutex::lock_api::RawMutex;
+use kfutex::hosted::Space;
 use kfutex::testkit::{Harness, Memory};
 use kfutex::{
-    Builder, Clock, Deadline, Futexes, Inheritance, Mm, Nanos, Priority, Task, TaskId, TaskState,
+    Builder, Clock, Deadline, Inheritance, Nanos, Parker, Priority, Task, TaskId, TaskState,
     UserAddr,
 };
 
 use crate::locks::{CURRENT, assert_interrupts_on};
-use crate::parkers::Parker;
-
-pub trait Shape: Sized + 'static {
-    type Lock: RawMutex + Send + Sync + 'static;
-    type Parker: Parker + Default;
-    type Mm: Mm + From<Space> + Send + Sync;
-    const INHERITANCE: Inheritance;
-    const FAULTS_UNDER_LOCK: bool;
-}
+use crate::schedulers::Scheduler;
+use crate::shape::{Calls, FutexesOf, Shape};
+use crate::support::harness::{Hosted, start};
 
 /// A kernel with one process.
 pub struct Kernel<S: Shape> {
-    pub futexes: Futexes<Thread<S>, S::Lock>,
+    pub futexes: FutexesOf<S>,
     pub process: Process<S>,
 }
 
 impl<S: Shape> Kernel<S> {
-    /// Few buckets, so that words share locks.
+    /// Few locks, so that words and owners share them.
     pub fn new() -> Self {
-        Self { futexes: Builder::new(1).buckets(4).build().unwrap(), process: Process::new() }
+        let futexes = S::build(Builder::new(1).buckets(4).owner_locks(2));
+        Self { futexes, process: Process::new() }
     }
 }
 
@@ -42,6 +39,7 @@ pub struct ProcessData<S: Shape> {
     pub space: Space,
     pub parks: AtomicUsize,
     pub boosts: AtomicUsize,
+    mappings: Hosted,
     mm: S::Mm,
     boot: Instant,
     threads: Mutex<Vec<Thread<S>>>,
@@ -49,10 +47,12 @@ pub struct ProcessData<S: Shape> {
 
 impl<S: Shape> Process<S> {
     pub fn new() -> Self {
-        let space = Machine::new().space();
+        let mappings = Hosted::new();
+        let space = mappings.space().clone();
         Self(Arc::new(ProcessData {
             mm: space.clone().into(),
             space,
+            mappings,
             parks: 0.into(),
             boosts: 0.into(),
             boot: Instant::now(),
@@ -66,7 +66,7 @@ impl<S: Shape> Process<S> {
             id: TaskId(threads.len() as u64 + 1),
             process: Self(Arc::clone(&self.0)),
             state: TaskState::default(),
-            parker: Arc::default(),
+            scheduler: Arc::default(),
             has_signal: false.into(),
             priority: Priority(priority),
             effective: priority.into(),
@@ -94,7 +94,7 @@ struct ThreadData<S: Shape> {
     id: TaskId,
     process: Process<S>,
     state: TaskState,
-    parker: Arc<S::Parker>,
+    scheduler: Arc<S::Scheduler>,
     has_signal: AtomicBool,
     priority: Priority,
     effective: AtomicU16,
@@ -109,12 +109,33 @@ impl<S: Shape> Clone for Thread<S> {
 impl<S: Shape> Thread<S> {
     /// Makes this the task that the calling host thread runs.
     pub fn enter(&self) {
-        CURRENT.set(Some(self.0.parker.clone()));
+        CURRENT.set(Some(self.0.scheduler.clone()));
+    }
+
+    pub fn scheduler(&self) -> &S::Scheduler {
+        &self.0.scheduler
+    }
+
+    /// The scheduler, for a hook that only a kernel with no other way to sleep may be asked for.
+    fn blocking_scheduler(&self) -> &S::Scheduler {
+        assert_interrupts_on();
+        assert_eq!(S::CALLS, Calls::Blocking);
+        self.scheduler()
+    }
+
+    /// How long a sleep until `deadline` lasts. Each sleep asks, so this counts them.
+    pub fn time_to(&self, deadline: Option<Deadline>) -> Option<Duration> {
+        self.0.process.parks.fetch_add(1, SeqCst);
+        deadline.map(|at| Duration::from_nanos(at.time().0.saturating_sub(self.now(at.clock()).0)))
     }
 
     pub fn signal(&self) {
         self.0.has_signal.store(true, SeqCst);
-        self.unpark();
+        self.scheduler().unpark();
+    }
+
+    pub fn has_signal(&self) -> bool {
+        self.0.has_signal.load(SeqCst)
     }
 
     pub fn take_signal(&self) {
@@ -130,6 +151,7 @@ impl<S: Shape> Task for Thread<S> {
     type Mm = S::Mm;
 
     const INHERITANCE: Inheritance = S::INHERITANCE;
+    const WITHDRAWS: bool = S::WITHDRAWS;
 
     fn mm(&self) -> &S::Mm {
         &self.0.process.0.mm
@@ -149,29 +171,38 @@ impl<S: Shape> Task for Thread<S> {
     }
 
     fn prepare_park(&self) {
-        assert_interrupts_on();
-        self.0.parker.prepare();
+        self.blocking_scheduler().prepare();
     }
 
     fn cancel_park(&self) {
-        assert_interrupts_on();
-        self.0.parker.cancel();
+        self.blocking_scheduler().cancel();
     }
 
     fn park(&self, deadline: Option<Deadline>) {
-        assert_interrupts_on();
-        self.0.process.parks.fetch_add(1, SeqCst);
-        let left = deadline.map(|at| at.time().0.saturating_sub(self.now(at.clock()).0));
-        self.0.parker.park(left.map(Duration::from_nanos));
+        self.blocking_scheduler().park(self.time_to(deadline));
     }
 
     fn unpark(&self) {
+        self.blocking_scheduler().unpark();
+    }
+
+    fn sleep(&self, deadline: Option<Deadline>) -> impl Future<Output = ()> + Send {
         assert_interrupts_on();
-        self.0.parker.unpark();
+        S::sleep(self, deadline)
     }
 
     fn signal_pending(&self) -> bool {
-        self.0.has_signal.load(SeqCst)
+        S::CALLS != Calls::WithParker && self.has_signal()
+    }
+
+    fn lend_memory(&self, layout: Layout) -> Option<&'static mut [MaybeUninit<u8>]> {
+        assert_interrupts_on();
+        S::lend_memory(layout)
+    }
+
+    fn return_memory(&self, memory: &'static mut [MaybeUninit<u8>]) {
+        assert_interrupts_on();
+        S::return_memory(memory);
     }
 
     fn reschedule(&self) {
@@ -180,7 +211,7 @@ impl<S: Shape> Task for Thread<S> {
 
     fn find(&self, id: TaskId) -> Option<Self> {
         assert_interrupts_on();
-        self.0.process.threads().into_iter().find(|thread| thread.id() == id)
+        self.0.process.threads.lock().unwrap().iter().find(|thread| thread.id() == id).cloned()
     }
 
     fn priority(&self) -> Priority {
@@ -199,10 +230,9 @@ impl<S: Shape> Harness for Process<S> {
     type Lock = S::Lock;
 
     fn spawn(&self, body: impl FnOnce(&Thread<S>) + Send + 'static) {
-        let thread = self.thread(0);
-        std::thread::spawn(move || {
+        start(self.thread(0), |thread| {
             thread.enter();
-            body(&thread);
+            body(thread);
         });
     }
 
@@ -211,12 +241,31 @@ impl<S: Shape> Harness for Process<S> {
     }
 
     fn map(&self, memory: Memory, bytes: usize) -> Option<UserAddr> {
-        (memory == Memory::Private).then(|| self.space.map(bytes.div_ceil(PAGE_SIZE)))
+        self.mappings.map(memory, bytes)
+    }
+
+    fn alias(&self, addr: UserAddr, bytes: usize) -> Option<UserAddr> {
+        self.mappings.alias(addr, bytes)
+    }
+
+    fn unmap(&self, addr: UserAddr, bytes: usize) -> bool {
+        self.mappings.unmap(addr, bytes)
+    }
+
+    fn make_read_only(&self, addr: UserAddr, bytes: usize) -> bool {
+        self.mappings.make_read_only(addr, bytes)
     }
 
     fn evict(&self, addr: UserAddr) -> bool {
-        self.space.evict(addr);
-        true
+        self.mappings.evict(addr)
+    }
+
+    fn with_parker(&self, thread: &Thread<S>, body: impl FnOnce(&dyn Parker)) -> bool {
+        (S::CALLS == Calls::WithParker).then(|| S::with_parker(thread, body)).is_some()
+    }
+
+    fn is_async(&self) -> bool {
+        S::CALLS == Calls::Async
     }
 
     fn signal(&self, thread: &Thread<S>) -> bool {

@@ -1,28 +1,31 @@
-//! A sleeping mutex, and a lock that is as strict as one that turns interrupts off.
+//! A sleeping mutex, a lock that is as strict as one that turns interrupts off, and a watched heap.
+#![expect(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::marker::PhantomData;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use kfutex::SpinLock;
 use kfutex::lock_api::{GuardNoSend, RawMutex};
 
-use crate::parkers::Parker;
+use crate::schedulers::Scheduler;
 
 /// The most locks that the library promises to hold at once.
 const MAX_DEPTH: usize = 4;
 
 thread_local! {
     /// How the task that this host thread runs goes to sleep.
-    pub static CURRENT: RefCell<Option<Arc<dyn Parker>>> = const { RefCell::new(None) };
+    pub static CURRENT: RefCell<Option<Arc<dyn Scheduler>>> = const { RefCell::new(None) };
     static HELD: Cell<[usize; MAX_DEPTH]> = const { Cell::new([0; MAX_DEPTH]) };
     static DEPTH: Cell<usize> = const { Cell::new(0) };
     static HEAP_CALLS: Cell<usize> = const { Cell::new(0) };
+    static HEAP_CALLS_UNDER_LOCK: Cell<usize> = const { Cell::new(0) };
 }
 
-/// The most [`InterruptsOff`] locks that any task has held.
+/// The most locks that any task has held.
 pub static DEEPEST: AtomicUsize = AtomicUsize::new(0);
 
 /// For hooks that may sleep, or take the scheduler's locks.
@@ -48,28 +51,60 @@ unsafe impl RawMutex for InterruptsOff {
     }
 
     fn try_lock(&self) -> bool {
-        let (mut held, depth) = (HELD.get(), DEPTH.get());
-        assert!(depth < MAX_DEPTH, "too many locks at once");
         let is_taken = self.0.try_lock();
         if is_taken {
-            held[depth] = std::ptr::from_ref(self).addr();
-            HELD.set(held);
-            DEPTH.set(depth + 1);
-            DEEPEST.fetch_max(depth + 1, SeqCst);
+            enter(std::ptr::from_ref(self).addr());
         }
         is_taken
     }
 
     unsafe fn unlock(&self) {
-        let depth = DEPTH.get() - 1;
-        DEPTH.set(depth);
         // SAFETY: the caller holds this lock, and so the inner one.
         unsafe { self.0.unlock() };
-        if !std::thread::panicking() {
-            assert_eq!(HEAP_CALLS.take(), 0, "the heap was used under a lock");
-            assert_eq!(HELD.get()[depth], std::ptr::from_ref(self).addr(), "released out of order");
-        }
+        leave(std::ptr::from_ref(self).addr());
     }
+}
+
+fn enter(name: usize) {
+    let (mut held, depth) = (HELD.get(), DEPTH.get());
+    assert!(depth < MAX_DEPTH, "too many locks at once");
+    held[depth] = name;
+    HELD.set(held);
+    DEPTH.set(depth + 1);
+    DEEPEST.fetch_max(depth + 1, SeqCst);
+}
+
+fn leave(name: usize) {
+    let depth = DEPTH.get() - 1;
+    DEPTH.set(depth);
+    if !std::thread::panicking() {
+        assert_eq!(HEAP_CALLS_UNDER_LOCK.take(), 0, "the heap was used under a lock");
+        assert_eq!(HELD.get()[depth], name, "released out of order");
+    }
+}
+
+/// Keeps preemption off, under the rules of [`InterruptsOff`]. It cannot leave its thread.
+pub struct PreemptionGuard(usize, PhantomData<*mut ()>);
+
+pub fn disable_preemption() -> PreemptionGuard {
+    let name = DEPTH.get();
+    enter(name);
+    PreemptionGuard(name, PhantomData)
+}
+
+impl Drop for PreemptionGuard {
+    fn drop(&mut self) {
+        leave(self.0);
+    }
+}
+
+/// Runs `body`, which must neither allocate nor free.
+#[track_caller]
+pub fn without_heap<R>(body: impl FnOnce() -> R) -> R {
+    let before = HEAP_CALLS.get();
+    let result = body();
+    assert_eq!(HEAP_CALLS.get(), before, "the heap was used");
+    result
 }
 
 struct WatchedHeap;
@@ -78,7 +113,8 @@ struct WatchedHeap;
 static HEAP: WatchedHeap = WatchedHeap;
 
 fn note_heap_call() {
-    HEAP_CALLS.set(HEAP_CALLS.get() + DEPTH.get());
+    HEAP_CALLS.set(HEAP_CALLS.get() + 1);
+    HEAP_CALLS_UNDER_LOCK.set(HEAP_CALLS_UNDER_LOCK.get() + DEPTH.get());
 }
 
 // SAFETY: both methods forward to the system's allocator.
@@ -98,7 +134,7 @@ unsafe impl GlobalAlloc for WatchedHeap {
 
 /// A mutex that parks the task just as a futex wait does. So it can swallow an unpark that was
 /// meant for a wait, and leave a stray one behind.
-pub struct SleepingMutex(Mutex<(bool, VecDeque<Arc<dyn Parker>>)>);
+pub struct SleepingMutex(Mutex<(bool, VecDeque<Arc<dyn Scheduler>>)>);
 
 /// How often a task has slept for a [`SleepingMutex`].
 pub static MUTEX_SLEEPS: AtomicUsize = AtomicUsize::new(0);

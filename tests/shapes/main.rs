@@ -1,33 +1,46 @@
 //! The library, embedded in each shape that real kernels have.
+#![deny(unsafe_code)]
 
 #[path = "../support/mod.rs"]
 mod support;
 
+// What every shape is made of, and what it runs.
 mod kernel;
 mod locks;
+#[macro_use]
 mod memories;
-mod parkers;
 mod program;
+mod schedulers;
+mod shape;
 mod workload;
+
+// The shapes of particular kernels.
+mod asterinas;
+mod litebox;
+mod maestro;
+mod moss;
+mod physical;
 
 use std::sync::atomic::Ordering::SeqCst;
 
 use kfutex::linux::Syscall;
 use kfutex::lock_api::Mutex;
+use kfutex::testkit::{self, Verdict};
 use kfutex::zircon::{self, Owner, Status};
-use kfutex::{Inheritance, SpinLock, testkit};
+use kfutex::{Inheritance, SpinLock};
 
-use crate::kernel::{Kernel, Process, Shape};
-use crate::locks::{DEEPEST, InterruptsOff, MUTEX_SLEEPS, SleepingMutex};
+use crate::kernel::{Kernel, Process};
+use crate::locks::{DEEPEST, InterruptsOff, MUTEX_SLEEPS, SleepingMutex, without_heap};
 use crate::memories::{PlainFallible, TryThenFault};
-use crate::parkers::{MarkThenSwitch, StickyToken};
 use crate::program::{Protocol, User};
+use crate::schedulers::{MarkThenSwitch, StickyToken};
+use crate::shape::Shape;
 use crate::support::abi::*;
 use crate::support::until;
 
-/// Gives each shape a module with the same tests.
-macro_rules! shapes {
-    ($($name:ident: $lock:ty, $parker:ty, $mm:ty, $inheritance:ident, $faults:literal;)*) => {$(
+/// Declares kernels that differ only in their lock, their way to park and their way to reach memory.
+macro_rules! plain_shapes {
+    ($($name:ident: $lock:ty, $scheduler:ty, $mm:ty, $inheritance:ident, $faults:literal;)*) => {$(
         mod $name {
             use super::*;
 
@@ -35,33 +48,64 @@ macro_rules! shapes {
 
             impl Shape for This {
                 type Lock = $lock;
-                type Parker = $parker;
+                type Scheduler = $scheduler;
                 type Mm = $mm;
                 const INHERITANCE: Inheritance = Inheritance::$inheritance;
                 const FAULTS_UNDER_LOCK: bool = $faults;
-            }
-
-            #[test]
-            fn runs_contended_programs() {
-                super::runs_contended_programs::<This>();
-            }
-
-            #[test]
-            fn passes_the_test_kit() {
-                let summary = testkit::run(Process::<This>::new(), |report| println!("{report}"));
-                assert_eq!(summary.failed, 0);
             }
         }
     )*};
 }
 
-shapes! {
+plain_shapes! {
     sticky_token: SpinLock, StickyToken, TryThenFault, Priorities, false;
     mark_then_switch: SpinLock, MarkThenSwitch, TryThenFault, Priorities, false;
     interrupts_off: InterruptsOff, MarkThenSwitch, TryThenFault, PrioritiesAndOwners, false;
     sleeping_lock: SleepingMutex, MarkThenSwitch, TryThenFault, Priorities, false;
     plain_fallible_read: SleepingMutex, StickyToken, PlainFallible, Priorities, true;
     no_inheritance: InterruptsOff, StickyToken, TryThenFault, Off, false;
+}
+
+/// Gives each shape the same two tests. The kit must not skip the checks that are listed for it.
+macro_rules! test_shapes {
+    ($($name:ident: $checks:expr;)*) => {
+        mod runs_contended_programs {$(
+            #[test]
+            fn $name() {
+                crate::runs_contended_programs::<crate::$name::This>();
+            }
+        )*}
+
+        mod passes_the_test_kit {$(
+            #[test]
+            fn $name() {
+                crate::passes_the_test_kit::<crate::$name::This>(&$checks);
+            }
+        )*}
+    };
+}
+
+test_shapes! {
+    sticky_token: ["unpark-racing-park", "no-fault-under-lock"];
+    mark_then_switch: ["unpark-racing-park", "cancel-park"];
+    interrupts_off: ["lock-nesting", "own-priority"];
+    sleeping_lock: ["lock-exclusion", "unpark-racing-park"];
+    plain_fallible_read: ["fault-in", "unmapped"];
+    no_inheritance: ["wait-and-wake", "find"];
+    moss: ["fault-in", "key-across-mappings", "async-deadline", "async-signal", "wait-and-wake"];
+    litebox: ["unpark-racing-park", "early-timer", "signal", "signal-before-park"];
+    asterinas: ["unpark-racing-park", "signal", "sizes-8-and-32", "lock-exclusion"];
+    maestro: ["lend-memory", "wait-and-wake"];
+    physical: ["key-offset", "key-across-mappings", "key-across-eviction", "key-copied-file-page"];
+}
+
+fn passes_the_test_kit<S: Shape>(checks: &[&str]) {
+    let mut left = checks.to_vec();
+    let summary = testkit::run(Process::<S>::new(), |report| {
+        println!("{report}");
+        left.retain(|&name| name != report.name || report.verdict != Verdict::Passed);
+    });
+    assert_eq!((summary.failed, left), (0, Vec::new()));
 }
 
 fn runs_contended_programs<S: Shape>() {
@@ -134,6 +178,12 @@ mod strict_lock {
         let lock = Lock::new(());
         let _guard = lock.lock();
         std::hint::black_box(Box::new(1));
+    }
+
+    #[test]
+    #[should_panic = "the heap was used"]
+    fn a_kernel_with_no_heap_refuses_an_allocation() {
+        without_heap(|| std::hint::black_box(Box::new(1)));
     }
 
     #[test]

@@ -5,10 +5,31 @@ use kfutex::{Access, Backing, Fault, Mm, Size, SpaceId, UserAddr};
 
 use crate::locks::assert_interrupts_on;
 
+/// The four required hooks of `Mm`, for a newtype around a hosted space.
+macro_rules! forward_required_hooks {
+    () => {
+        fn id(&self) -> SpaceId {
+            self.0.id()
+        }
+
+        fn is_user(&self, addr: UserAddr) -> bool {
+            self.0.is_user(addr)
+        }
+
+        fn try_load(&self, addr: UserAddr, size: Size) -> Result<u64, Fault> {
+            self.0.try_load(addr, size)
+        }
+
+        fn try_compare_exchange(&self, a: UserAddr, s: Size, x: u64, y: u64) -> Result<u64, Fault> {
+            self.0.try_compare_exchange(a, s, x, y)
+        }
+    };
+}
+
 /// An access that cannot fault, and a separate step that handles the fault.
 pub struct TryThenFault(Space);
 
-/// One fallible access, which sleeps for the page if it must. It has the required hooks alone.
+/// One fallible access, which sleeps for the page if it must. It has no `fault_in`.
 pub struct PlainFallible(Space);
 
 impl From<Space> for TryThenFault {
@@ -24,27 +45,7 @@ impl From<Space> for PlainFallible {
 }
 
 impl Mm for TryThenFault {
-    fn id(&self) -> SpaceId {
-        self.0.id()
-    }
-
-    fn is_user(&self, addr: UserAddr) -> bool {
-        self.0.is_user(addr)
-    }
-
-    fn try_load(&self, addr: UserAddr, size: Size) -> Result<u64, Fault> {
-        self.0.try_load(addr, size)
-    }
-
-    fn try_compare_exchange(
-        &self,
-        addr: UserAddr,
-        size: Size,
-        current: u64,
-        new: u64,
-    ) -> Result<u64, Fault> {
-        self.0.try_compare_exchange(addr, size, current, new)
-    }
+    forward_required_hooks!();
 
     fn fault_in(&self, addr: UserAddr, access: Access) -> Result<(), Fault> {
         assert_interrupts_on();
@@ -95,5 +96,9 @@ impl Mm for PlainFallible {
         new: u64,
     ) -> Result<u64, Fault> {
         self.faulting(addr, Access::Write, || self.0.try_compare_exchange(addr, size, current, new))
+    }
+
+    fn backing(&self, addr: UserAddr, access: Access) -> Result<Backing, Fault> {
+        self.0.backing(addr, access)
     }
 }

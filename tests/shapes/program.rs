@@ -1,10 +1,11 @@
 //! What a C library builds on the system calls: locks, a condition variable and a barrier.
 
-use kfutex::linux::{self, Call, Outcome, Syscall};
-use kfutex::zircon::{self, Owner, Status};
+use kfutex::linux::{Call, Outcome, Syscall};
+use kfutex::zircon::{self, Status};
 use kfutex::{Size, Task, TaskId, UserAddr};
 
-use crate::kernel::{Kernel, Shape, Thread};
+use crate::kernel::{Kernel, Thread};
+use crate::shape::Shape;
 use crate::support::abi::*;
 
 /// A thread of the program.
@@ -46,7 +47,7 @@ impl<S: Shape> User<'_, S> {
     pub fn call(&self, syscall: Syscall, args: [usize; 6]) -> isize {
         self.kernel.process.space.evict(UserAddr(args[0]));
         loop {
-            match linux::syscall(&self.kernel.futexes, &self.thread, Call::new(syscall, args)) {
+            match S::syscall(&self.kernel.futexes, &self.thread, Call::new(syscall, args)) {
                 Outcome::Interrupted(_) => self.thread.take_signal(),
                 outcome => return outcome.raw(),
             }
@@ -86,9 +87,8 @@ impl<S: Shape> User<'_, S> {
         while let held @ 1.. = self.update(lock, claim) {
             let owner = self.thread.find(TaskId((held & !WAITERS).into())).unwrap();
             let (futexes, value) = (&self.kernel.futexes, (held | WAITERS).cast_signed());
-            let (owner, never) = (Owner::Thread(&owner), zircon::TIME_INFINITE);
             self.kernel.process.space.evict(lock);
-            match zircon::wait(futexes, &self.thread, lock, value, owner, never) {
+            match S::zircon_wait(futexes, &self.thread, lock, value, &owner) {
                 Status::OK | Status::BAD_STATE => {}
                 Status::INTERNAL_INTR_RETRY => self.thread.take_signal(),
                 status => panic!("zx_futex_wait gave {status:?}"),
@@ -137,7 +137,7 @@ impl<S: Shape> User<'_, S> {
     }
 
     /// Sleeps in `futex_waitv` until `addr` changes from `value`. The array, in the page at
-    /// `array`, names two quiet words too, which makes the wait allocate.
+    /// `array`, names two quiet words too, which are more than a wait has room for.
     pub fn await_change(&self, addr: UserAddr, value: u32, array: UserAddr) {
         let space = &self.kernel.process.space;
         let quiet = array.offset(1024);

@@ -2,10 +2,12 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
+use kfutex::hosted::Object;
 use kfutex::{Size, Task, UserAddr};
 
-use crate::kernel::{Kernel, Shape};
+use crate::kernel::Kernel;
 use crate::program::{Protocol, User};
+use crate::shape::Shape;
 use crate::support::abi::PRIVATE;
 use crate::support::until;
 
@@ -32,7 +34,7 @@ fn run<S: Shape>(
                 scope.spawn(move || {
                     user.thread.enter();
                     worker(&user, index);
-                    kernel.futexes.exit(&user.thread);
+                    S::exit(&kernel.futexes, &user.thread);
                 });
             }
         });
@@ -49,6 +51,12 @@ fn run<S: Shape>(
     }
 }
 
+/// A new word, which is in shared memory if the protocol's calls are shared ones.
+fn word<S: Shape>(kernel: &Kernel<S>, protocol: Protocol) -> UserAddr {
+    let space = &kernel.process.space;
+    if protocol == Protocol::Plain(0) { space.map_object(&Object::new(1)) } else { space.map(1) }
+}
+
 /// Now and then signals a thread, and gives the CPU away.
 fn disturb<S: Shape>(user: &User<'_, S>, round: u32) {
     if round.is_multiple_of(8) {
@@ -60,7 +68,7 @@ fn disturb<S: Shape>(user: &User<'_, S>, round: u32) {
 
 /// Counts under two nested locks. Half the threads take the inner one alone, which makes chains.
 pub fn mutexes<S: Shape>(kernel: &Kernel<S>, protocol: Protocol) {
-    let [outer, inner, count] = [(); 3].map(|()| kernel.process.space.map(1));
+    let [outer, inner, count] = [(); 3].map(|()| word(kernel, protocol));
     let worker = |user: &User<'_, S>, index: u32| {
         let locks = &[outer, inner][index as usize % 2..];
         for round in 0..ROUNDS {
@@ -82,7 +90,7 @@ pub fn mutexes<S: Shape>(kernel: &Kernel<S>, protocol: Protocol) {
 
 /// The threads take turns in a fixed order, through a condition variable that requeues.
 pub fn turns<S: Shape>(kernel: &Kernel<S>, protocol: Protocol) {
-    let [lock, condition, turn] = [(); 3].map(|()| kernel.process.space.map(1));
+    let [lock, condition, turn] = [(); 3].map(|()| word(kernel, protocol));
     let worker = |user: &User<'_, S>, index: u32| {
         for round in 0..ROUNDS {
             user.lock(lock, protocol);

@@ -1,9 +1,10 @@
-//! The two ways in which kernels put a task to sleep.
+//! The ways in which kernels put a task to sleep.
 
 use std::sync::{Condvar, Mutex};
+use std::task::Waker;
 use std::time::Duration;
 
-pub trait Parker: Send + Sync + 'static {
+pub trait Scheduler: Send + Sync + 'static {
     fn prepare(&self) {}
     fn cancel(&self) {}
     fn park(&self, timeout: Option<Duration>);
@@ -36,7 +37,7 @@ impl Flag {
 #[derive(Default)]
 pub struct StickyToken(Flag);
 
-impl Parker for StickyToken {
+impl Scheduler for StickyToken {
     fn park(&self, timeout: Option<Duration>) {
         self.0.sleep_while(false, timeout);
     }
@@ -51,7 +52,7 @@ impl Parker for StickyToken {
 #[derive(Default)]
 pub struct MarkThenSwitch(Flag);
 
-impl Parker for MarkThenSwitch {
+impl Scheduler for MarkThenSwitch {
     fn prepare(&self) {
         assert!(!self.0.swap(true), "the last mark was neither slept on nor taken back");
     }
@@ -66,5 +67,26 @@ impl Parker for MarkThenSwitch {
 
     fn unpark(&self) {
         self.0.swap(false);
+    }
+}
+
+/// The task has no way to park of its own. Whatever it sleeps in leaves a waker here, for a signal
+/// to wake.
+#[derive(Default)]
+pub struct SignalledWaker(Mutex<Option<Waker>>);
+
+impl SignalledWaker {
+    pub fn wake_on_signal(&self, waker: Option<&Waker>) {
+        *self.0.lock().unwrap() = waker.cloned();
+    }
+}
+
+impl Scheduler for SignalledWaker {
+    fn park(&self, _: Option<Duration>) {
+        unreachable!("this task sleeps elsewhere");
+    }
+
+    fn unpark(&self) {
+        self.0.lock().unwrap().iter().for_each(Waker::wake_by_ref);
     }
 }
