@@ -32,6 +32,7 @@
 //! A requeue is a waiter to the bucket that it fills, and passes W before it reads its word.
 
 mod groups;
+mod lease;
 mod memory;
 mod node;
 mod pair;
@@ -47,6 +48,7 @@ use core::ptr;
 
 use lock_api::RawMutex;
 
+pub(crate) use self::lease::Lease;
 pub(crate) use self::memory::{Array, Memory, Striped};
 pub(crate) use self::node::{Handle, Kind, Node, NodeRef, Order, Unqueued};
 pub(crate) use self::pair::Pair;
@@ -67,11 +69,14 @@ pub(crate) struct Bucket<T, L> {
     queue: Mutex<L, Queue<T>>,
     /// Which process's table the bucket is in, or zero for one of the whole system.
     process: u64,
+    /// How many [`Lease`]s keep a process's bucket from being freed.
+    leases: AtomicUsize,
 }
 
 impl<T, L: RawMutex> Bucket<T, L> {
     fn new(process: u64) -> Self {
-        Self { waiters: AtomicUsize::new(0), queue: Mutex::new(Queue::new()), process }
+        let [waiters, leases] = [0; 2].map(AtomicUsize::new);
+        Self { waiters, queue: Mutex::new(Queue::new()), process, leases }
     }
 
     /// The waker's side of the argument above: `false` means that there is nobody to wake.

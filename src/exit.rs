@@ -44,16 +44,16 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// Takes a task that will never run again out of every queue, and passes on its PI locks and
     /// Zircon futexes as [`exit`](Self::exit) does. It needs [`Task::WITHDRAWS`].
     ///
-    /// Any task may call it, on the `Futexes` that `dead` made its calls on. It touches no user
-    /// memory and does not sleep. So it walks no robust list, and wakes no joiner: for those, a task
-    /// of the same address space can call `exit` for `dead` too, before or afterwards.
+    /// Any task may call it. It touches no user memory and does not sleep. So it walks no robust
+    /// list and wakes no joiner: for those, a task of the same address space can call
+    /// `exit` for `dead` too, before or afterwards.
     ///
     /// The dead task's futures can be dropped at any time later. A wait that is polled after all, or
     /// that begins after all, ends with [`Error::Interrupted`](crate::Error::Interrupted).
     /// A wake that had counted the task stays spent.
     pub fn withdraw(&self, dead: &T) {
         const { assert!(T::WITHDRAWS, "`Futexes::withdraw` needs `Task::WITHDRAWS`") };
-        self.system().graph.withdraw(dead, |place| self.bucket_at(place));
+        self.system().graph.withdraw(dead);
     }
 
     async fn depart<M: Mode>(&self, task: &T, lives_on: bool) {
@@ -66,7 +66,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         }
         // This comes after the walk, so a locker that finds the owner gone also finds the word marked.
         if let Ok(graph) = self.graph() {
-            graph.disown_all(task, lives_on, |place| self.bucket_at(place));
+            graph.disown_all(task, lives_on);
         }
         let child_tid = task.state().take_clear_child_tid();
         if child_tid.0 != 0 {

@@ -121,17 +121,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             && self.system().graph.is_empty()
     }
 
-    fn tables(&self) -> impl Iterator<Item = &Table<T, L>> {
-        self.process_table().into_iter().chain(self.system().nodes.tables())
-    }
-
     fn buckets(&self) -> impl Iterator<Item = &Bucket<T, L>> {
-        self.tables().flat_map(Table::buckets)
-    }
-
-    /// The bucket whose address is `place`, unless it is another process's.
-    pub(crate) fn bucket_at(&self, place: *mut ()) -> Option<&Bucket<T, L>> {
-        self.tables().find_map(|table| table.bucket_at(place))
+        self.system().nodes.tables().chain(self.process_table()).flat_map(Table::buckets)
     }
 
     #[inline]
@@ -212,11 +203,13 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
 
 impl<T: Task, L: RawMutex> Drop for Futexes<T, L> {
     fn drop(&mut self) {
-        // A chain walk may have followed a forgotten future into this process's table. Nobody else
-        // can wake that waiter now: if it is still queued, the table is leaked, and if not, no later
-        // walk finds the way in.
-        if let (Some(_), Ok(graph)) = (self.process_table(), self.graph()) {
-            graph.wait_for_visits();
+        #[cfg(any(not(feature = "no-alloc"), feature = "std", feature = "testkit"))]
+        if let Scope::Process { table, parent } = &mut self.scope {
+            table.retire(|has_had_pi| {
+                if has_had_pi || T::WITHDRAWS {
+                    parent.system().graph.wait_for_lists();
+                }
+            });
         }
     }
 }

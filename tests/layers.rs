@@ -26,8 +26,11 @@ fn layers() -> BTreeMap<String, usize> {
 /// The files of a top-level module.
 fn files(module: &str) -> Vec<PathBuf> {
     let folder = fs::read_dir(source().join(module)).into_iter().flatten();
-    let file = source().join(module).with_extension("rs");
-    folder.map(|entry| entry.unwrap().path()).chain(file.exists().then_some(file)).collect()
+    let paths = folder.map(|entry| entry.unwrap().path());
+    paths
+        .chain([source().join(module).with_extension("rs")])
+        .filter(|path| path.is_file())
+        .collect()
 }
 
 /// The first name after each `prefix` in the code of `file`, or all those in braces after it.
@@ -81,6 +84,6 @@ fn modules_form_no_cycle() {
     }
 
     let mut knotted = imports();
-    knotted.get_mut("node").unwrap().insert("bucket".into());
-    assert!(tangle(knotted).contains(&"node".to_owned()));
+    knotted.get_mut("key").unwrap().insert("bucket".into());
+    assert!(tangle(knotted).contains(&"key".to_owned()));
 }

@@ -140,6 +140,8 @@ pub(crate) struct Queue<T> {
     /// The nodes whose place is this bucket, chosen ones included.
     pub(super) len: usize,
     clock: u64,
+    /// Whether anything was ever put in `pi`.
+    pub(super) has_had_pi: bool,
 }
 
 // SAFETY: the nodes belong to whoever has the queue, and the handles in them are `Send`.
@@ -148,7 +150,7 @@ unsafe impl<T: Send> Send for Queue<T> {}
 impl<T> Queue<T> {
     pub(super) fn new() -> Self {
         let (pi, backlogs) = (RBTree::new(InOrder::NEW), RBTree::new(ByWake::NEW));
-        Self { plain: Groups::new(), pi, backlogs, len: 0, clock: 0 }
+        Self { plain: Groups::new(), pi, backlogs, len: 0, clock: 0, has_had_pi: false }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -218,6 +220,7 @@ impl<T> Queue<T> {
             // SAFETY: the caller's promise.
             unsafe { self.plain.push(node) }
         } else {
+            self.has_had_pi = true;
             self.pi.insert(node.as_link());
         }
     }

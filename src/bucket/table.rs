@@ -8,6 +8,7 @@ use lock_api::RawMutex;
 
 use super::Bucket;
 use super::memory::{Array, Memory};
+use crate::contract::sync::Ordering;
 use crate::contract::{Result, valid};
 use crate::key::Key;
 
@@ -42,6 +43,7 @@ impl Hasher {
 pub(crate) struct Table<T, L: RawMutex> {
     buckets: ManuallyDrop<Array<Unit<T, L>>>,
     hasher: Hasher,
+    is_retired: bool,
 }
 
 // SAFETY: the table owns its buckets, as a `Box` would. Waiters of a forgotten future may still
@@ -65,7 +67,7 @@ impl<T, L: RawMutex> Table<T, L> {
     ) -> Result<Self> {
         valid(count.is_power_of_two())?;
         let buckets = Array::new(memory, count, |_| Ok(CachePadded::new(Bucket::new(process))))?;
-        Ok(Self { buckets: ManuallyDrop::new(buckets), hasher })
+        Ok(Self { buckets: ManuallyDrop::new(buckets), hasher, is_retired: false })
     }
 
     pub(crate) fn hasher(&self) -> Hasher {
@@ -76,10 +78,23 @@ impl<T, L: RawMutex> Table<T, L> {
         self.buckets.iter().map(|unit| &**unit)
     }
 
-    /// The bucket whose address is `place`, if it is one of these.
-    pub(crate) fn bucket_at(&self, place: *mut ()) -> Option<&Bucket<T, L>> {
-        let offset = place.addr().checked_sub(self.buckets.as_ptr().addr())?;
-        self.buckets.get(offset / size_of::<Unit<T, L>>()).map(|unit| &**unit)
+    /// Finds out whether a process's table can be freed. If not, or if this unwinds, it is leaked.
+    ///
+    /// The waits on it are over, but for those of forgotten futures. Other processes can follow
+    /// such a waiter into the table, and take a [`Lease`](super::Lease) on its bucket. Once it has
+    /// left its queue they cannot, and `wait_for_lists` waits for those that are on their way. It is
+    /// told whether a PI or Zircon waiter was ever here.
+    #[cfg_attr(feature = "no-alloc", allow(dead_code, reason = "no process has a table"))]
+    pub(crate) fn retire(&mut self, wait_for_lists: impl FnOnce(bool)) {
+        let mut has_had_pi = false;
+        let is_empty = self.buckets().map(Bucket::lock).all(|queue| {
+            has_had_pi |= queue.has_had_pi;
+            queue.len == 0
+        });
+        wait_for_lists(has_had_pi);
+        // Acquire pairs with the Release in the drop of a lease.
+        let is_leased = self.buckets().any(|bucket| bucket.leases.load(Ordering::Acquire) != 0);
+        self.is_retired = is_empty && !is_leased;
     }
 
     #[inline]
@@ -92,9 +107,8 @@ impl<T, L: RawMutex> Table<T, L> {
 
 impl<T, L: RawMutex> Drop for Table<T, L> {
     fn drop(&mut self) {
-        // Only a forgotten future can still be queued. A chain walk may yet follow its pointer to
-        // its bucket, so the buckets are leaked with it.
-        if !self.buckets().any(Bucket::may_have_waiters) {
+        // Every call borrows the system's tables, so nothing can reach those any more.
+        if self.is_retired || self.buckets().all(|bucket| bucket.process == 0) {
             // SAFETY: nothing points into the buckets, and they are not used again.
             unsafe { ManuallyDrop::drop(&mut self.buckets) }
         }

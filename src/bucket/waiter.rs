@@ -7,6 +7,7 @@ use core::ptr::NonNull;
 
 use lock_api::RawMutex;
 
+use super::lease::Lease;
 use super::node::{Handle, Kind, Node, NodeRef, Unqueued};
 use super::wait_list::{Entry, WaitLists};
 use super::{Bucket, Locked};
@@ -135,26 +136,20 @@ impl<T, L: RawMutex> Bucket<T, L> {
 }
 
 impl<T, L: RawMutex> WaitLists<T, L> {
-    /// Ends the plain waits of the task `id`, of those that are in a bucket that `bucket_at` knows.
-    pub(crate) fn withdraw_plain<'a>(
-        &self,
-        id: TaskId,
-        bucket_at: impl Fn(*mut ()) -> Option<&'a Bucket<T, L>>,
-    ) where
-        T: 'a,
-        L: 'a,
-    {
+    /// Ends the plain waits of the task `id`.
+    pub(crate) fn withdraw_plain(&self, id: TaskId) {
         loop {
             let mut list = self.lock(id);
             let Some(entry) = list.find(id, false) else { return };
-            // SAFETY: the list's lock keeps the entry alive.
-            let node = unsafe { &entry.as_ref().node };
-            let Some(mut bucket) = node.place().ok().and_then(&bucket_at).map(Bucket::lock) else {
-                list.take(id, false);
-                continue;
-            };
-            // SAFETY: the node is used only if it is in this bucket. It is plain.
+            // SAFETY: the list's lock keeps the entry alive. The node is plain, and is used only
+            // if it is in the locked bucket.
             unsafe {
+                let node = &entry.as_ref().node;
+                let Some(bucket) = Lease::<T, L>::of(node) else {
+                    list.take(id, false);
+                    continue;
+                };
+                let mut bucket = bucket.lock();
                 if bucket.holds(node) && bucket.may_leave(NodeRef::new(entry.cast())) {
                     bucket.remove(NodeRef::new(entry.cast()), Unqueued::Withdrawn);
                 }

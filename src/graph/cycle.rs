@@ -18,31 +18,13 @@ use lock_api::RawMutex;
 
 use super::edge::{link_of, ownership};
 use super::ownership::Detached;
-use super::update::Update;
-use crate::bucket::{Bucket, Hasher, Locked, Unqueued};
+use super::update::{Check, Update};
+use crate::bucket::{Hasher, Locked, Unqueued};
 use crate::contract::{Task, TaskId};
 use crate::key::Key;
 
 /// Where a search gives up when no `chain_limit` applies. A rival could extend a chain for ever.
 const LONGEST_SEARCH: usize = 1 << 20;
-
-/// The links into one futex that are to be checked: those made up to `stamp` on its bucket's clock.
-pub(super) struct Check<'a, T, L> {
-    bucket: &'a Bucket<T, L>,
-    key: Key,
-    owner: TaskId,
-    stamp: u64,
-    /// The caller waits for a Linux lock, and so behind at most `chain_limit` owners.
-    is_limited: bool,
-}
-
-impl<T, L> Clone for Check<'_, T, L> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<T, L> Copy for Check<'_, T, L> {}
 
 /// A link: the task that waits, and when it joined its futex.
 type Link = (TaskId, u64);

@@ -5,6 +5,7 @@ use core::cmp::Reverse;
 use intrusive_collections::{Bound, KeyAdapter, RBTree, RBTreeLink, UnsafeRef, intrusive_adapter};
 
 use super::edge::{Edge, EdgeRef, Ownership};
+use crate::bucket::Node;
 use crate::contract::{Priority, TaskId};
 use crate::key::Key;
 
@@ -46,12 +47,11 @@ impl<T> OwnerList<T> {
         self.most_urgent(owner).map_or(Priority::NORMAL, |(_, ownership)| ownership.lent)
     }
 
-    /// One of the futexes of `owner`: the address of its bucket, and its key.
-    pub(super) fn futex_of(&self, owner: TaskId) -> Option<(*mut (), Key)> {
+    /// The top waiter of one of the futexes of `owner`, and the key of that futex.
+    pub(super) fn futex_of(&self, owner: TaskId) -> Option<(&Node<T>, Key)> {
         let (edge, _) = self.most_urgent(owner)?;
         // SAFETY: the key of a listed edge does not change, and nothing else is read.
-        let key = unsafe { EdgeRef::<T>::new(edge.into()) }.node().key();
-        Some((edge.entry.node.place().ok()?, key))
+        Some((&edge.entry.node, unsafe { EdgeRef::<T>::new::<Edge<T>>(edge.into()) }.node().key()))
     }
 
     /// Makes `top` hold `ownership`.

@@ -8,7 +8,6 @@ use super::edge::EdgeRef;
 use super::owners::OwnerList;
 use crate::bucket::{Bucket, Kind, Locked, Memory, Striped, WaitList, WaitLists};
 use crate::contract::sync::{MutexGuard, Ordering};
-use crate::contract::unwind::repeat_on_unwind;
 use crate::contract::{Result, Task, TaskId};
 use crate::key::Key;
 
@@ -42,10 +41,11 @@ impl<T: Task, L: RawMutex> Graph<T, L> {
         self.wait_lists.all(WaitList::is_empty) && self.owner_lists.all(OwnerList::is_empty)
     }
 
-    /// Returns once every [`Visit`] that began before it has ended.
-    pub(crate) fn wait_for_visits(&self) {
-        // A lock may unwind out of the first try, and the caller frees its table either way.
-        repeat_on_unwind(|| self.wait_lists.all(|_| true));
+    /// Returns once every hold of a list that began before it has ended.
+    #[cfg_attr(feature = "no-alloc", allow(dead_code, reason = "no process has a table"))]
+    pub(crate) fn wait_for_lists(&self) {
+        self.wait_lists.all(|_| true);
+        self.owner_lists.all(|_| true);
     }
 
     /// Whether `task` has given up its futexes. If so, all that its exit wrote before is visible.
@@ -66,8 +66,7 @@ impl<T: Task, L: RawMutex> Graph<T, L> {
         let list = self.wait_lists.lock(id);
         let edge = list.find(id, true)?;
         // SAFETY: the list's lock keeps the edge alive, and only its atomics are used until its
-        // bucket is locked. A table that has a waiter in it is not freed, and a process's table
-        // waits for this visit before it is.
+        // bucket is locked. It also holds up `Table::retire`, so the bucket is not freed.
         unsafe {
             let edge = EdgeRef::new(edge);
             edge.is_stale.swap(true, Ordering::AcqRel);

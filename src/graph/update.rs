@@ -5,7 +5,6 @@ use core::pin::Pin;
 
 use lock_api::RawMutex;
 
-use super::cycle::Check;
 use super::edge::{EdgeRef, link_of, next_edge};
 use super::owners::OwnerList;
 use super::state::Graph;
@@ -35,6 +34,24 @@ pub(crate) struct Update<'a, T: Task, L: RawMutex> {
     crowds: [Cell<Option<Crowd<'a, T, L>>>; 2],
     lowers_caller: Cell<bool>,
 }
+
+/// The links into one futex that are to be checked: those made up to `stamp` on its bucket's clock.
+pub(super) struct Check<'a, T, L> {
+    pub(super) bucket: &'a Bucket<T, L>,
+    pub(super) key: Key,
+    pub(super) owner: TaskId,
+    pub(super) stamp: u64,
+    /// The caller waits for a Linux lock, and so behind at most `chain_limit` owners.
+    pub(super) is_limited: bool,
+}
+
+impl<T, L> Clone for Check<'_, T, L> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T, L> Copy for Check<'_, T, L> {}
 
 /// A task whose place in its queue may not match its priority, and the raises that led to it.
 type Walk = (TaskId, usize);
@@ -80,7 +97,8 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     pub(crate) fn rebase(&self) {
         self.walk_from(self.caller_id, 0);
         repeat_on_unwind(|| {
-            let _order = self.graph.owner_lists.lock(self.caller_id);
+            let list = self.graph.owner_lists.lock(self.caller_id);
+            self.caller.state().set_inherited(list.inherited_by(self.caller_id));
             self.caller.set_effective_priority(effective_priority(self.caller));
         });
     }

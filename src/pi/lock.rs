@@ -105,7 +105,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         }
         let site = self.locate_lock(task, keys, word)?;
         if task.state().may_wait_for_owner() {
-            graph.end_wait(task, Ending::IfPending, |place| self.bucket_at(place));
+            graph.end_wait(task, Ending::IfPending);
         }
 
         let update = pin!(Update::new(graph, task));
