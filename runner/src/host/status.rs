@@ -32,6 +32,11 @@ impl Status {
         self.first("State:") == Some('R')
     }
 
+    /// Whether the thread exists and is no zombie.
+    pub fn is_alive(&self) -> bool {
+        !matches!(self.first("State:"), None | Some('Z' | 'X'))
+    }
+
     /// Whether the thread has an address space, which it gives up early in its exit.
     pub fn has_memory(&self) -> bool {
         self.words("VmSize:").next().is_some()

@@ -249,7 +249,7 @@ impl Tracee {
         (done == bytes.len()).then_some(()).ok_or(Errno::EFAULT)
     }
 
-    /// Makes a thread that is at the end of a call, or has been borrowed, start that call afresh.
+    /// Makes a thread that is trapped in a call, or is at its end, start that call afresh.
     pub fn repeat_call(self) -> nix::Result<()> {
         let mut regs = self.registers()?;
         regs.rax = mem::replace(&mut regs.orig_rax, u64::MAX);

@@ -46,6 +46,10 @@ impl Task for Thread {
         TaskId(self.tracee.0 as u64)
     }
 
+    fn tid(&self) -> TaskId {
+        TaskId(self.local_ids.first().map_or(self.tracee.0, |local| local.id) as u64)
+    }
+
     fn state(&self) -> &TaskState {
         &self.futex_state
     }
@@ -67,8 +71,10 @@ impl Task for Thread {
         }));
     }
 
+    // A rival outside the run cannot be halted. The call then gives up and is made again, so that
+    // the event loop runs in between.
     fn signal_pending(&self) -> bool {
-        self.is_signalled.load()
+        self.is_signalled.load() || self.lost_races.load() > 2 * PATIENCE
     }
 
     fn priority(&self) -> Priority {
@@ -77,7 +83,15 @@ impl Task for Thread {
 
     fn find(&self, id: TaskId) -> Option<Self> {
         let id = id.0.try_into().ok().filter(|&id| id != 0)?;
-        self.named(id).filter(|thread| thread.stage.load() != Stage::Retired)
+        match self.named(id) {
+            Some(thread) => (thread.stage.load() != Stage::Retired).then_some(thread),
+            None => self.outsider(id),
+        }
+    }
+
+    // The runner would see neither the unlock nor the death of an owner outside the run.
+    fn may_boost(&self, owner: &Self) -> bool {
+        owner.stage.load() != Stage::Outside
     }
 
     fn may_inspect(&self, other: &Self) -> bool {
@@ -118,7 +132,7 @@ impl Mm for Thread {
             .compare_exchange(self.tracee, addr.0 as u64, size.bytes(), current, new)
             .map_err(|_| Fault)?;
         let lost = if found == current { 0 } else { self.lost_races.load() + 1 };
-        self.lost_races.store(lost % (2 * PATIENCE));
+        self.lost_races.store(lost);
         // The runner takes microseconds from load to swap, and could lose to a busy thread for ever.
         if lost >= PATIENCE && lost.is_multiple_of(PATIENCE) {
             self.table().halt_rivals(lost > PATIENCE);

@@ -51,6 +51,8 @@ pub enum Stage {
     Running,
     /// It has released its locks and left its space.
     Retired,
+    /// It is no part of the run, and stands in for a thread that a lock word names.
+    Outside,
 }
 
 impl Thread {
@@ -77,6 +79,15 @@ impl Thread {
             Some(local) => table.0.index.lock().by_local_id.get(&local).cloned(),
             None => table.get(Tracee(id)),
         }
+    }
+
+    /// A stand-in for the live thread outside the run that this one knows as `id`.
+    pub fn outsider(&self, id: pid_t) -> Option<Self> {
+        let tracee = Tracee(id);
+        (self.local_ids.is_empty() && Status::of(tracee).is_alive()).then(|| {
+            let record = Record::new(tracee, Arc::clone(&self.space), Stage::Outside);
+            Self(Arc::new(record))
+        })
     }
 
     /// Readies the space for more writers than this thread, which is stopped in a call.

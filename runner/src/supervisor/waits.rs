@@ -8,8 +8,8 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use kfutex::Deadline;
 use kfutex::linux::{self, Outcome, Restart, Syscall};
+use kfutex::{Deadline, Width};
 use nix::libc::pid_t;
 
 use super::Supervisor;
@@ -32,6 +32,7 @@ impl Wait<'_> {
         thread.is_signalled.store(is_signalled);
         let polled = self.future.as_mut().poll(&mut Context::from_waker(&thread.waker()));
         thread.is_signalled.store(false);
+        thread.lost_races.store(0);
         polled
     }
 }
@@ -44,21 +45,10 @@ pub struct Interrupted {
 
 /// The library's form of `call`, if it is one that the library serves.
 pub fn translate(call: &Call) -> Option<linux::Call> {
-    let syscall = match call.sys {
-        Sys::Futex => Syscall::Futex,
-        Sys::FutexTime32 => Syscall::FutexTime32,
-        Sys::FutexWaitv => Syscall::FutexWaitv,
-        Sys::FutexWait => Syscall::FutexWait,
-        Sys::FutexWake => Syscall::FutexWake,
-        Sys::FutexRequeue => Syscall::FutexRequeue,
-        Sys::SetRobustList => Syscall::SetRobustList,
-        Sys::GetRobustList => Syscall::GetRobustList,
-        Sys::SetTidAddress => Syscall::SetTidAddress,
-        _ => return None,
-    };
-    let width = match call.abi {
-        Abi::X86_64 => kfutex::Width::Bits64,
-        Abi::I386 => kfutex::Width::Bits32,
+    let number = call.abi.number(call.sys) as usize;
+    let (syscall, width) = match call.abi {
+        Abi::X86_64 => (Syscall::from_x86_64(number)?, Width::Bits64),
+        Abi::I386 => (Syscall::from_i386(number)?, Width::Bits32),
     };
     Some(linux::Call::new(syscall, call.args.map(|arg| arg as usize)).with_width(width))
 }
@@ -83,7 +73,10 @@ impl Supervisor<'_> {
         let future = Box::pin(async move { linux::syscall_async(futexes, &task, request).await });
         let mut wait = Wait { call, future, is_woken: false };
         match wait.poll(thread, false) {
-            // With no signal pending, the outcome is not one that restarts.
+            Poll::Ready(outcome @ Outcome::Interrupted(_)) => {
+                self.end_wait(tracee, call, outcome)?;
+                tracee.repeat_call()
+            }
             Poll::Ready(outcome) => {
                 let result = outcome.raw() as i64;
                 self.report.ended(tracee, &call, result);
@@ -122,7 +115,7 @@ impl Supervisor<'_> {
     }
 
     /// Handles a stop of a thread that is in `pause`, or on its way back there. Returns whether
-    /// the thread waits on; if not, it has its call's outcome and is still stopped.
+    /// the thread has been resumed to wait on; if not, it has its call's outcome and is still stopped.
     pub(super) fn keeps_waiting(&mut self, thread: &Thread, event: Event) -> nix::Result<bool> {
         let tracee = thread.tracee;
         let Some(Progress::Waiting(wait)) = self.progress.get_mut(&tracee) else {
@@ -152,7 +145,12 @@ impl Supervisor<'_> {
         };
         let call = wait.call;
         self.close_call(tracee);
-        self.end_wait(tracee, call, outcome).and(Ok(false))
+        self.end_wait(tracee, call, outcome)?;
+        // Without a signal to deliver, the host may not look at the restart rule.
+        if !is_signalled && matches!(outcome, Outcome::Interrupted(_)) {
+            return tracee.repeat_call().and(Ok(true));
+        }
+        Ok(false)
     }
 
     /// Gives a thread the outcome of `call`, in place of that of `pause`.

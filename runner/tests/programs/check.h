@@ -37,6 +37,9 @@
         return 0;                              \
     }
 
+/* A part that a test or a scenario runs, and that need not pass by itself or on every kernel. */
+#define HELPER SCENARIO
+
 #define MILLISECOND 1000000LL
 #define SECOND (1000 * MILLISECOND)
 #define SKIPPED 77

@@ -201,7 +201,7 @@ int main(int argc, char **argv) {
     SCENARIO(deaths_in_any_order)
     SCENARIO(a_readable_pidfd_means_a_child_to_reap)
     SCENARIO(deaths_in_a_crowd)
-    SCENARIO(nothing)
-    SCENARIO(pause)
+    HELPER(nothing)
+    HELPER(pause)
     return 2;
 }

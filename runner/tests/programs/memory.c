@@ -44,6 +44,16 @@ static void updates_are_atomic_against_a_process(void) {
     CHECK(status_of(child, 0) == 0 && at[0] == at[1] + ROUNDS);
 }
 
+/* Adds to the first word of its standard input, a file, until the second is set. Prints how often.
+ */
+static void add_in_a_file(void) {
+    word *at = map(MAP_SHARED, STDIN_FILENO, 0);
+    int additions = 0;
+    for (; !at[1]; additions++)
+        CHECK(add_one(at) == 0);
+    printf("%d", additions);
+}
+
 static int sized(int fd) {
     CHECK(fd >= 0 && ftruncate(fd, 8192) == 0);
     return fd;
@@ -208,8 +218,9 @@ int main(int argc, char **argv) {
     SCENARIO(a_reused_inode_is_another_object)
     SCENARIO(page_permissions_hold)
     SCENARIO(i386_calls_meet_native_ones)
-    SCENARIO(print_word_sizes)
+    HELPER(print_word_sizes)
     SCENARIO(a_copied_page_is_not_the_files)
     SCENARIO(a_store_that_runs_off_its_mapping_writes_nothing)
+    HELPER(add_in_a_file)
     return 2;
 }

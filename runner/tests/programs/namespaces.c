@@ -283,6 +283,6 @@ int main(int argc, char **argv) {
     SCENARIO(deadlines_follow_the_time_namespace)
     SCENARIO(a_time_namespace_can_be_joined)
     SCENARIO(segments_of_two_namespaces_are_apart)
-    SCENARIO(time_out_twice)
+    HELPER(time_out_twice)
     return 2;
 }

@@ -177,6 +177,11 @@ static void a_zombie_cannot_own_a_lock(void) {
     CHECK(lock_pi(&lock) == -ESRCH);
 }
 
+static void name_the_runner_as_an_owner(void) {
+    lock = getppid();
+    CHECK(lock_pi(&lock) == -EPERM);
+}
+
 int main(int argc, char **argv) {
     SCENARIO(an_owner_is_boosted_until_it_unlocks)
     SCENARIO(a_boost_follows_base_priorities)
@@ -187,5 +192,6 @@ int main(int argc, char **argv) {
     SCENARIO(an_urgent_thread_takes_its_lock_back)
     SCENARIO(a_kernel_thread_cannot_own_a_lock)
     SCENARIO(a_zombie_cannot_own_a_lock)
+    HELPER(name_the_runner_as_an_owner)
     return 2;
 }

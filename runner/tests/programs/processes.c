@@ -209,8 +209,8 @@ int main(int argc, char **argv) {
     SCENARIO(sharing_leaves_no_trace)
     SCENARIO(an_undumpable_process)
     SCENARIO(killed_while_cloning)
-    SCENARIO(the_host_is_told_nothing)
-    SCENARIO(kill_the_agent)
-    SCENARIO(wait_in_a_file)
+    HELPER(the_host_is_told_nothing)
+    HELPER(kill_the_agent)
+    HELPER(wait_in_a_file)
     return 2;
 }

@@ -163,7 +163,7 @@ int main(int argc, char **argv) {
     SCENARIO(the_owning_thread_exits)
     SCENARIO(owners_are_killed_at_any_moment)
     SCENARIO(the_list_can_be_read_back)
-    SCENARIO(pause)
+    HELPER(pause)
     SCENARIO(a_zombie_has_an_empty_list)
     SCENARIO(the_parents_list_can_be_read)
     SCENARIO(an_unlock_clears_the_pending_slot)

@@ -5,7 +5,8 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
-use std::ptr;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::{ptr, thread};
 
 use nix::libc;
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -13,7 +14,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::harness::{
-    Build, RUNNER, attempt, limited, passes, program, remarks, run, stderr, stdout,
+    Build, RUNNER, Skip, attempt, limited, passes, program, remarks, run, stderr, stdout,
 };
 
 /// Starts `command`, and returns once it has printed a process id.
@@ -163,23 +164,35 @@ fn a_program_outlives_its_agent_with_one_warning() {
     });
 }
 
+/// A new file, and its first words.
+fn shared_file() -> (File, &'static [AtomicU32; 2]) {
+    let file = File::from(memfd_create("words", MFdFlags::MFD_CLOEXEC).unwrap());
+    file.set_len(4096).unwrap();
+    let protection = libc::PROT_READ | libc::PROT_WRITE;
+    // SAFETY: the mapping is new and never unmapped, and every process uses it atomically.
+    let words = unsafe {
+        let page =
+            libc::mmap(ptr::null_mut(), 4096, protection, libc::MAP_SHARED, file.as_raw_fd(), 0);
+        assert_ne!(page, libc::MAP_FAILED);
+        &*page.cast()
+    };
+    (file, words)
+}
+
 /// Starts a program that waits on a word of a file. Returns how many waiters the host has on
 /// that word, and whether it has a robust list for the program.
 fn seen_by_the_host(command: &mut Command) -> (i64, bool) {
-    let file = File::from(memfd_create("word", MFdFlags::MFD_CLOEXEC).unwrap());
-    file.set_len(4096).unwrap();
+    let (file, words) = shared_file();
     let (mut child, program) =
         start(command.arg("wait_in_a_file").stdin(file.try_clone().unwrap()));
     let (mut head, mut length) = (0usize, 0usize);
-    // SAFETY: the mapping is new and only the kernel reads it; the other call writes two `usize`s.
+    // SAFETY: the first call writes two `usize`s, and the second nothing.
     let woken = unsafe {
-        let word =
-            libc::mmap(ptr::null_mut(), 4, libc::PROT_READ, libc::MAP_SHARED, file.as_raw_fd(), 0);
         assert_eq!(
             libc::syscall(libc::SYS_get_robust_list, program.as_raw(), &mut head, &mut length),
             0
         );
-        libc::syscall(libc::SYS_futex, word, libc::FUTEX_WAKE, 1)
+        libc::syscall(libc::SYS_futex, words.as_ptr(), libc::FUTEX_WAKE, 1)
     };
     kill(program, Signal::SIGKILL).unwrap();
     child.wait().unwrap();
@@ -193,5 +206,56 @@ fn the_host_has_no_waiter_and_no_robust_list() {
         assert_eq!(seen_by_the_host(&mut limited(&program)), (1, true));
         assert_eq!(seen_by_the_host(limited(RUNNER).arg(&program)), (0, false));
         Ok(())
+    });
+}
+
+/// The runner cannot halt this rival, so the call gives up and is made again, to no other effect.
+#[test]
+fn a_call_that_an_outsider_outraces_is_restarted() {
+    attempt(|| {
+        let (file, [sum, stop]) = shared_file();
+        let mut command = limited(RUNNER);
+        command.arg("--trace").arg(program("memory", Build::Dynamic)?).arg("add_in_a_file");
+        let mut runner =
+            command.stdin(file).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let rival = thread::spawn(move || {
+            let mut additions = 0u32;
+            while stop.load(SeqCst) == 0 {
+                sum.fetch_add(1, SeqCst);
+                additions = additions.wrapping_add(1);
+            }
+            additions
+        });
+        let mut trace = BufReader::new(runner.stderr.take().unwrap()).lines().map(Result::unwrap);
+        let was_restarted =
+            trace.by_ref().take(20_000).any(|line| line.ends_with("ERESTARTNOINTR"));
+        stop.store(1, SeqCst);
+        trace.for_each(drop);
+        let calls: u32 = stdout(&runner.wait_with_output().unwrap()).parse().unwrap();
+        assert_eq!(rival.join().unwrap().wrapping_add(calls), sum.load(SeqCst));
+        was_restarted.then_some(()).ok_or(Skip("the rival never ran beside the runner".into()))
+    });
+}
+
+/// The host may lack the flag, so the runner is judged whatever the host did.
+#[test]
+fn a_robust_unlock_is_served_and_named() {
+    for build in [Build::Dynamic, Build::I386] {
+        attempt(|| {
+            let program = program("robust", build)?;
+            let name = "an_unlock_clears_the_pending_slot";
+            let output = run(&["--stats", program.to_str().unwrap(), name]);
+            assert!(output.status.success(), "{output:?}");
+            assert!(stderr(&output).contains("FUTEX_UNLOCK_PI 2\n"), "{output:?}");
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn a_process_outside_the_run_cannot_own_a_lock() {
+    attempt(|| {
+        let program = program("priority", Build::Dynamic)?;
+        passes(limited(RUNNER).arg(program).arg("name_the_runner_as_an_owner"))
     });
 }

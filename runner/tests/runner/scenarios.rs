@@ -47,6 +47,10 @@ scenarios!(deaths: Dynamic "deaths" {
 });
 
 scenarios!(namespaces: Dynamic "namespaces" {
+    an_owner_is_killed_in_a_container
+    an_owner_dies_with_its_container
+    ids_are_those_of_the_callers_namespace
+    a_namesakes_exit_releases_nothing
     a_lock_passes_out_of_a_container
     init_reaps_only_its_own_children
     containers_are_killed_at_any_moment
@@ -80,6 +84,7 @@ scenarios!(robust: Dynamic "robust" {
     the_list_can_be_read_back
     a_zombie_has_an_empty_list
     the_parents_list_can_be_read
+    an_unlock_clears_the_pending_slot
 });
 
 scenarios!(memory: Dynamic "memory" {
@@ -92,6 +97,7 @@ scenarios!(memory: Dynamic "memory" {
     page_permissions_hold
     i386_calls_meet_native_ones
     a_copied_page_is_not_the_files
+    a_store_that_runs_off_its_mapping_writes_nothing
 });
 
 scenarios!(priority: Dynamic "priority" {
@@ -101,6 +107,8 @@ scenarios!(priority: Dynamic "priority" {
     the_highest_priority_wakes_first
     a_deadline_thread_wakes_first
     a_deadline_thread_gets_a_lock_first
+    an_urgent_thread_takes_its_lock_back
+    a_kernel_thread_cannot_own_a_lock
     a_zombie_cannot_own_a_lock
 });
 
