@@ -45,6 +45,8 @@ pub struct Plan {
     pub command: Vec<OsString>,
     /// How many lines of its output must start with each of these.
     pub lines: Vec<(&'static str, usize)>,
+    /// What the command and the probes below are run through.
+    wrapper: &'static [&'static str],
     /// Commands that succeed where the case can run, and what their failure means.
     needs: Vec<(&'static [&'static str], &'static str)>,
 }
@@ -70,9 +72,20 @@ impl Plan {
         self
     }
 
+    /// Runs the command in an IPC namespace of its own, whose System V objects end with it.
+    fn private_ipc(mut self) -> Self {
+        self.wrapper = match succeeds(&["unshare", "--ipc", "true"]) {
+            true => &["unshare", "--ipc"],
+            false => &["unshare", "--map-current-user", "--ipc"],
+        };
+        self.command.splice(..0, self.wrapper.iter().map(OsString::from));
+        self.needs.push((&["true"], "no permission for an IPC namespace"));
+        self
+    }
+
     /// Why the case cannot run here.
     pub fn obstacle(&self) -> Option<&'static str> {
-        let unmet = self.needs.iter().find(|(probe, _)| !succeeds(probe));
+        let unmet = self.needs.iter().find(|(probe, _)| !succeeds(&[self.wrapper, probe].concat()));
         unmet.map(|&(_, why)| why)
     }
 }
@@ -121,7 +134,8 @@ fn among_selftests(dir: &Path, target: &Target) -> Result<Plan> {
             selftests::compile("gcc", target.flags, name, &built.join(name))?;
         }
     }
-    let mut plan = Plan::new("env --chdir").arg(built).arg("USE_COLOR=0").arg("sh");
+    // They never remove their System V segments.
+    let mut plan = Plan::new("env --chdir").arg(built).arg("USE_COLOR=0").arg("sh").private_ipc();
     plan.needs.push((target.probe, "the kernel cannot run these programs"));
     Ok(plan.prints(0, "not ok "))
 }
