@@ -52,7 +52,9 @@ impl Supervisor<'_> {
             }
             // Only a process that shares its memory with no other can join a time namespace.
             Sys::Setns if namespaces::names_time(tracee, first, second) => {
-                space.dismiss_agent();
+                if self.threads.of_process(thread.process).len() == 1 {
+                    space.dismiss_agent();
+                }
                 self.watch(tracee, call)
             }
             // Later, the agent would be born into the namespace that is meant for children.
