@@ -81,7 +81,7 @@ fn rustup_provides(target: &str) -> Result<bool> {
     Ok(added)
 }
 
-fn debian_cargo(subcommand: &str) -> Result<Command> {
+pub fn debian_cargo(subcommand: &str) -> Result<Command> {
     debian::install(&["rustc-web", "cargo-web", "rust-web-src"])?;
     // Asked for `clippy`, cargo would find rustup's first.
     let program = if subcommand == "clippy" {

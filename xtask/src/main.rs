@@ -2,9 +2,11 @@
 
 mod api;
 mod bench;
+mod c;
 mod conformance;
 mod cross;
 mod debian;
+mod dist;
 mod fuzz;
 mod kernel;
 mod loom;
@@ -27,10 +29,14 @@ enum Command {
     Api(api::Args),
     /// Time the library beside its peers, and measure its stack and code
     Bench(bench::Args),
+    /// Check the C interface and its package
+    C(c::Args),
     /// Run Linux's selftests and real programs under kfutex-run
     Conformance(conformance::Args),
     /// Build the library for four bare-metal targets, and lint the reference kernel
     Cross,
+    /// Build the package for C and C++ kernels, under target/dist
+    Dist(dist::Args),
     /// Fuzz the ABI decoders and the robust-list walk
     Fuzz(fuzz::Args),
     /// Install those of these Debian packages that are absent
@@ -51,8 +57,10 @@ fn main() -> Result<ExitCode> {
     match Command::parse() {
         Command::Api(args) => api::run(&args)?,
         Command::Bench(args) => bench::run(&args)?,
+        Command::C(args) => c::run(&args)?,
         Command::Conformance(args) => conformance::run(&args)?,
         Command::Cross => cross::check()?,
+        Command::Dist(args) => dist::run(&args)?,
         Command::Fuzz(args) => fuzz::run(&args)?,
         Command::Install { packages } => {
             debian::install(&packages.iter().map(String::as_str).collect::<Vec<&str>>())?;
