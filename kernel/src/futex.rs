@@ -7,7 +7,7 @@ use core::time::Duration;
 
 use kfutex::linux::{self, Call, Syscall};
 use kfutex::{Access, Backing, Builder, Clock, Deadline, Fault, Futexes, Inheritance, Nanos};
-use kfutex::{NodeId, ObjectId, Priority, Size, SpaceId, TaskId, TaskState, UserAddr};
+use kfutex::{NodeId, Priority, Size, SpaceId, TaskId, TaskState, UserAddr};
 use linux_raw_sys::errno::ENOSYS;
 use spin::Once;
 
@@ -23,24 +23,24 @@ static FUTEXES: Once<Futexes<Handle, RawSpinLock>> = Once::new();
 /// Makes one table for each NUMA node, in that node's memory.
 pub fn init() {
     let seed = bytemuck::pod_read_unaligned(&machine().seed[..8]);
-    let builder = Builder::new(seed).nodes(machine().nodes as u16).all_sizes(true);
+    let builder = Builder::new(seed).nodes(machine().nodes as u16).owner_locks(64).all_sizes(true);
     let futexes = builder.build_in(|node, _| heap::take_local(node.0.into()));
     FUTEXES.call_once(|| futexes.expect("memory for the futex tables"));
 }
 
-/// Has [`exit`] clear the word at `address`, as `CLONE_CHILD_CLEARTID` asks.
-pub fn set_clear_child_tid(task: &Task, address: usize) {
-    task.futex.set_clear_child_tid(UserAddr(address));
+/// The futexes, which also give address spaces and shared memory their ids.
+pub fn futexes() -> &'static Futexes<Handle, RawSpinLock> {
+    FUTEXES.wait()
 }
 
 /// Releases the robust and PI locks of the calling task, and wakes its joiner.
 pub fn exit(task: &Arc<Task>) {
-    FUTEXES.wait().exit(&Handle(task.clone()));
+    futexes().exit(&Handle(task.clone()));
 }
 
 /// Passes a new base priority to the library, which works out the effective ones.
 pub fn priority_changed(task: &Arc<Task>) {
-    FUTEXES.wait().priority_changed(&Handle(task.clone()));
+    futexes().priority_changed(&Handle(task.clone()));
 }
 
 /// Serves system call `number` if it is one of the library's.
@@ -50,7 +50,7 @@ pub fn syscall(task: &Arc<Task>, number: u32, arguments: [usize; 6]) -> Outcome 
 }
 
 fn make(task: &Arc<Task>, call: Call) -> Outcome {
-    match linux::syscall(FUTEXES.wait(), &Handle(task.clone()), call) {
+    match linux::syscall(futexes(), &Handle(task.clone()), call) {
         linux::Outcome::Interrupted(rule) => Err(Failure::Interrupted(match rule {
             linux::Restart::Always => Restart::Always,
             linux::Restart::IfUnhandled(deadline) => {
@@ -130,7 +130,7 @@ impl kfutex::Task for Handle {
 // The library touches the memory of the calling task only, which is what the MMU is showing.
 impl kfutex::Mm for AddressSpace {
     fn id(&self) -> SpaceId {
-        SpaceId(self.id)
+        self.id
     }
 
     fn is_user(&self, addr: UserAddr) -> bool {
@@ -156,10 +156,7 @@ impl kfutex::Mm for AddressSpace {
     }
 
     fn backing(&self, addr: UserAddr, access: Access) -> Result<Backing, Fault> {
-        Ok(match self.object_at(addr.0, kernel_access(access)).map_err(|_| Fault)? {
-            Some((id, offset)) => Backing::Object { id: ObjectId(id), offset: offset as u64 },
-            None => Backing::Anonymous,
-        })
+        self.backing_at(addr.0, kernel_access(access)).map_err(|_| Fault)
     }
 }
 

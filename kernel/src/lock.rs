@@ -1,13 +1,16 @@
 //! The kernel's one kind of lock: a spin lock held with interrupts off.
 
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
+use kfutex::{Critical, CriticalLock, lock_api};
 use riscv::interrupt::supervisor as interrupts;
 use riscv::register::sstatus;
 
 use crate::arch::{MAX_HARTS, hart, without_interrupts};
 
+/// A spin lock whose holder is never interrupted.
+pub type RawSpinLock = CriticalLock<InterruptsOff>;
 /// Data behind a [`RawSpinLock`].
 pub type SpinLock<T> = lock_api::Mutex<RawSpinLock, T>;
 
@@ -37,33 +40,20 @@ pub fn leave() {
     }
 }
 
-/// A spin lock whose holder is never interrupted.
-pub struct RawSpinLock(AtomicBool);
+/// Keeps interrupts off until it is dropped.
+pub struct InterruptsOff(());
 
-// SAFETY: only the caller that turns the flag from false to true holds the lock.
-unsafe impl lock_api::RawMutex for RawSpinLock {
-    const INIT: Self = Self(AtomicBool::new(false));
-    type GuardMarker = lock_api::GuardNoSend;
+impl Critical for InterruptsOff {
+    type Guard = Self;
 
-    fn lock(&self) {
-        while !self.try_lock() {
-            while self.0.load(Relaxed) {
-                core::hint::spin_loop();
-            }
-        }
-    }
-
-    fn try_lock(&self) -> bool {
+    fn enter() -> Self {
         enter();
-        let acquired = !self.0.swap(true, Acquire);
-        if !acquired {
-            leave();
-        }
-        acquired
+        Self(())
     }
+}
 
-    unsafe fn unlock(&self) {
-        self.0.store(false, Release);
+impl Drop for InterruptsOff {
+    fn drop(&mut self) {
         leave();
     }
 }

@@ -7,23 +7,18 @@ use alloc::collections::BTreeMap;
 use alloc::collections::btree_map::Entry;
 use alloc::sync::Arc;
 use core::ops::Range;
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use kfutex::{Backing, ObjectId, SpaceId};
 use linux_raw_sys::errno::{EFAULT, ENOMEM};
 use linux_raw_sys::general::{PROT_READ, PROT_WRITE};
 
 use super::{Access, Frame, PAGE, heap, user_range};
 use crate::Errno;
 use crate::arch::page_table::{DEVICES, PageTable, USER_END};
+use crate::futex::futexes;
 use crate::lock::SpinLock;
 
 type Pages = BTreeMap<usize, Arc<Frame>>;
-
-/// Names an address space or a shared object. Futex keys hold these, so none is used twice.
-fn new_id() -> u64 {
-    static NEXT: AtomicU64 = AtomicU64::new(1);
-    NEXT.fetch_add(1, Relaxed)
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Sharing {
@@ -33,7 +28,7 @@ pub enum Sharing {
 
 /// The memory behind a shared mapping.
 struct Object {
-    id: u64,
+    id: ObjectId,
     /// By offset.
     pages: SpinLock<Pages>,
 }
@@ -48,7 +43,7 @@ struct Area {
 }
 
 pub struct AddressSpace {
-    pub id: u64,
+    pub id: SpaceId,
     map: SpinLock<Map>,
 }
 
@@ -67,7 +62,7 @@ impl AddressSpace {
             areas: BTreeMap::new(),
             pages: Pages::new(),
         });
-        Ok(Arc::new(Self { id: new_id(), map }))
+        Ok(Arc::new(Self { id: futexes().new_space_id(), map }))
     }
 
     /// A copy-on-write copy.
@@ -103,8 +98,9 @@ impl AddressSpace {
         let range = at.or_else(|| map.find_gap(length)).and_then(|start| user_range(start, length));
         let Range { start, end } = range.filter(|_| heap::has_room()).ok_or(Errno(ENOMEM))?;
         map.remove(start..end)?;
-        let object = (sharing == Sharing::Shared)
-            .then(|| Arc::new(Object { id: new_id(), pages: SpinLock::default() }));
+        let object = (sharing == Sharing::Shared).then(|| {
+            Arc::new(Object { id: futexes().new_object_id(), pages: SpinLock::default() })
+        });
         let area = Area { end, protection, object, base: start };
         map.areas.insert(start, area);
         Ok(start)
@@ -145,10 +141,13 @@ impl AddressSpace {
         self.map.lock().evict(page..page + 1);
     }
 
-    /// The id of the shared object at `address` and the offset in it, or `None` for private memory.
-    pub fn object_at(&self, address: usize, access: Access) -> Result<Option<(u64, usize)>, Errno> {
+    /// The memory that `access` to `address` would reach.
+    pub fn backing_at(&self, address: usize, access: Access) -> Result<Backing, Errno> {
         let area = self.map.lock().area(address, access)?;
-        Ok(area.object.map(|object| (object.id, address - area.base)))
+        let offset = (address - area.base) as u64;
+        Ok(area
+            .object
+            .map_or(Backing::Anonymous, |object| Backing::Object { id: object.id, offset }))
     }
 
     /// Makes `access` to `address` possible, if the program is allowed it.

@@ -14,7 +14,7 @@ use crate::arch::trap::{A0, Registers, SP, TP};
 use crate::mm::heap;
 use crate::process::Process;
 use crate::task::{self, Task};
-use crate::{futex, sched, signal};
+use crate::{sched, signal};
 
 /// Makes a thread of the caller's process, or forks. There is nothing in between.
 pub fn clone(
@@ -54,7 +54,7 @@ pub fn clone(
             let _ = child.space.write(child_tid, &tid);
         }
         if has(CLONE_CHILD_CLEARTID) {
-            futex::set_clear_child_tid(child, child_tid);
+            child.futex.set_clear_child_tid(kfutex::UserAddr(child_tid));
         }
         *registers
     };
