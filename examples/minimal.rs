@@ -14,14 +14,8 @@ static FUTEXES: LazyLock<Futexes<Thread>> = LazyLock::new(|| Builder::new(1).bui
 static MEMORY: Memory = Memory([const { AtomicU32::new(0) }; 1024]);
 static BOOT: LazyLock<Instant> = LazyLock::new(Instant::now);
 
+/// The library asks only for aligned 32-bit words that `is_user` has accepted.
 struct Memory([AtomicU32; 1024]);
-
-impl Memory {
-    /// A real kernel serves bytes too, for misaligned structures.
-    fn word(&self, addr: UserAddr, size: Size) -> Result<&AtomicU32, Fault> {
-        self.0.get(addr.0 / 4).filter(|_| size == Size::U32).ok_or(Fault)
-    }
-}
 
 impl Mm for Memory {
     fn id(&self) -> SpaceId {
@@ -30,11 +24,11 @@ impl Mm for Memory {
     fn is_user(&self, addr: UserAddr) -> bool {
         addr.0 < size_of::<Self>()
     }
-    fn try_load(&self, addr: UserAddr, size: Size) -> Result<u64, Fault> {
-        Ok(self.word(addr, size)?.load(SeqCst).into())
+    fn try_load(&self, addr: UserAddr, _: Size) -> Result<u64, Fault> {
+        Ok(self.0[addr.0 / 4].load(SeqCst).into())
     }
-    fn try_compare_exchange(&self, a: UserAddr, s: Size, old: u64, new: u64) -> Result<u64, Fault> {
-        let result = self.word(a, s)?.compare_exchange(old as u32, new as u32, SeqCst, SeqCst);
+    fn try_compare_exchange(&self, a: UserAddr, _: Size, old: u64, new: u64) -> Result<u64, Fault> {
+        let result = self.0[a.0 / 4].compare_exchange(old as u32, new as u32, SeqCst, SeqCst);
         Ok(result.unwrap_or_else(|found| found).into())
     }
 }
