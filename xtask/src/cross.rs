@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::shell::{limited, root, run, scratch};
 use crate::{debian, kernel};
@@ -15,10 +15,11 @@ const TARGETS: [&str; 4] = [
     "riscv32imac-unknown-none-elf",
 ];
 
-/// Builds the library for each bare-metal target, and lints the reference kernel.
+/// Builds the library for each bare-metal target, runs the kernel that has no allocator, and lints
+/// the reference kernel.
 pub fn check() -> Result<()> {
     for target in TARGETS {
-        for features in ["default", "testkit"] {
+        for features in ["default", "no-alloc", "testkit"] {
             eprintln!("building for {target} with the feature {features}");
             let mut build = cargo("build", target)?;
             build.args(["--quiet", "--package=kfutex", "--lib"]);
@@ -28,6 +29,7 @@ pub fn check() -> Result<()> {
             run(&mut build)?;
         }
     }
+    run_without_allocator()?;
     eprintln!("linting the reference kernel");
     let kernel = root().join("kernel");
     run(limited(60, "cargo").current_dir(&kernel).args(["fmt", "--check"]))?;
@@ -36,6 +38,24 @@ pub fn check() -> Result<()> {
         "--",
         "--deny=warnings",
     ]))
+}
+
+/// Lints, links and runs `tests/shapes/no_allocator`.
+fn run_without_allocator() -> Result<()> {
+    let output = scratch("no_allocator")?;
+    let cargo = |arguments: &[&str]| {
+        let mut command = limited(300, env!("CARGO"));
+        command.current_dir(root().join("tests/shapes/no_allocator"));
+        command.env("CARGO_TARGET_DIR", &output).args(arguments);
+        command
+    };
+    run(&mut cargo(&["fmt", "--check"]))?;
+    run(&mut cargo(&["clippy", "--quiet", "--", "--deny=warnings"]))?;
+    run(&mut cargo(&["run", "--quiet", "--release"]))?;
+    let with_alloc = cargo(&["check", "--quiet", "--no-default-features"]).output()?;
+    let errors = String::from_utf8_lossy(&with_alloc.stderr);
+    ensure!(errors.contains("no global memory allocator"), "it has an allocator:\n{errors}");
+    Ok(())
 }
 
 /// `cargo SUBCOMMAND --target TARGET`, from a toolchain that can build for the bare-metal `target`.
