@@ -99,5 +99,9 @@ pub use crate::wake_op::{Condition, Update, WakeOp};
 struct Porting;
 
 #[cfg(doctest)]
+#[doc = include_str!("../docs/porting-recipes.md")]
+struct PortingRecipes;
+
+#[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;

@@ -26,6 +26,7 @@ pub fn check() -> Result<()> {
     let outside = outside.path();
     let url = format!("file://{}", root().display());
 
+    follow_the_guide(outside)?;
     let unpacked = package(outside)?;
     embed(&outside.join("from-package"), &format!("path = {unpacked:?}"))?;
     embed(&outside.join("from-git"), &format!("git = {url:?}"))?;
@@ -41,6 +42,23 @@ fn cargo(folder: &Path) -> Result<Command> {
     let mut command = limited(900, env!("CARGO"));
     command.current_dir(folder).env("CARGO_TARGET_DIR", scratch("outside")?).arg("--quiet");
     Ok(command)
+}
+
+/// Runs the first commands of the porting guide beside a copy of the library, and its first program.
+fn follow_the_guide(outside: &Path) -> Result<()> {
+    let guide = fs::read_to_string(root().join("docs/porting.md"))?;
+    let first_block = |language: &str| {
+        let (_, rest) = guide.split_once(&format!("```{language}\n")).unwrap_or_default();
+        rest.split_once("```").map(|(block, _)| block).context("the guide lacks a block of code")
+    };
+    run(limited(10, "ln").arg("--symbolic").arg(root()).arg(outside.join("kfutex")))?;
+    run(limited(120, "sh").current_dir(outside).args(["-ec", first_block("sh")?]))?;
+    let folder = outside.join("toy-kernel");
+    fs::write(folder.join("src/main.rs"), first_block("rust")?)?;
+    let output = read(cargo(&folder)?.arg("run"))?;
+    ensure!(output == "joined thread 2\n", "the guide's first program printed {output:?}");
+    println!("the first steps of the porting guide work as they are written");
+    Ok(())
 }
 
 /// Packages and verifies the library, unpacks it in `outside`, and returns where.
