@@ -11,6 +11,7 @@ mod fuzz;
 mod kernel;
 mod loom;
 mod mutants;
+mod oldest;
 mod package;
 mod sanitize;
 mod selftests;
@@ -33,7 +34,7 @@ enum Command {
     C(c::Args),
     /// Run Linux's selftests and real programs under kfutex-run
     Conformance(conformance::Args),
-    /// Build the library for four bare-metal targets, and lint the reference kernel
+    /// Build the library for four bare-metal targets and with no allocator, and lint the reference kernel
     Cross,
     /// Build the package for C and C++ kernels, under target/dist
     Dist(dist::Args),
@@ -47,6 +48,8 @@ enum Command {
     Loom(loom::Args),
     /// Break the library in chosen ways, and check that a test catches each
     Mutants(mutants::Args),
+    /// Build the library with the oldest Rust and dependencies that it allows
+    Oldest,
     /// Package the crate, and use it and the git URL from outside the checkout
     Package,
     /// Run the stress tests under AddressSanitizer and ThreadSanitizer
@@ -68,6 +71,7 @@ fn main() -> Result<ExitCode> {
         Command::Kernel(options) => return kernel::main(&options),
         Command::Loom(args) => loom::run(&args)?,
         Command::Mutants(args) => mutants::run(&args)?,
+        Command::Oldest => oldest::check()?,
         Command::Package => package::check()?,
         Command::Sanitize(args) => sanitize::run(&args)?,
     }
