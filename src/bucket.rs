@@ -43,7 +43,7 @@ mod wait_list;
 mod waiter;
 mod wakeups;
 
-use core::ops::{Deref, DerefMut};
+use core::ops::Deref;
 use core::ptr;
 
 use lock_api::RawMutex;
@@ -159,6 +159,17 @@ impl<'a, T, L: RawMutex> Locked<'a, T, L> {
         fence(Ordering::SeqCst); // W
     }
 
+    /// As [`Queue::settle`].
+    #[inline]
+    pub(crate) fn settle(&mut self, key: &Key) -> bool {
+        self.queue.settle(key)
+    }
+
+    /// As [`Queue::tick`].
+    pub(crate) fn tick(&mut self) -> u64 {
+        self.queue.tick()
+    }
+
     /// Whether `node` is in this bucket, and so stays there until it is unlocked.
     #[inline]
     pub(crate) fn holds(&self, node: &Node<T>) -> bool {
@@ -184,8 +195,35 @@ impl<'a, T, L: RawMutex> Locked<'a, T, L> {
         node.fields().priority.set(priority);
         node.fields().bitset.set(bitset);
         node.fields().address(self.bucket.as_place(), key, self.queue.tick());
+        self.queue.len += 1;
         // SAFETY: the caller's promise.
         unsafe { self.queue.link(node, kind) }
+    }
+
+    /// Sends `node` behind the waiters of `priority`.
+    ///
+    /// # Safety
+    ///
+    /// `node` is in this bucket, and is not chosen.
+    pub(crate) unsafe fn reprioritise(&mut self, node: NodeRef<'_, T>, priority: Priority) {
+        // SAFETY: the caller's promise; and the node is in no queue between the two calls.
+        unsafe {
+            self.queue.unlink(node);
+            node.fields().priority.set(priority);
+            node.fields().arrival.set(self.tick());
+            self.queue.link(node, node.kind());
+        }
+    }
+
+    /// Unlinks `node`, to be inserted elsewhere.
+    ///
+    /// # Safety
+    ///
+    /// `node` is in this bucket and holds no ownership. It is inserted before anything can unwind.
+    pub(crate) unsafe fn unlink(&mut self, node: NodeRef<'_, T>) {
+        self.queue.len -= 1;
+        // SAFETY: the caller's promise.
+        unsafe { self.queue.unlink(node) }
     }
 
     /// Whether `node`, which is in this bucket, can leave now. If not, a wake that is under way has
@@ -216,13 +254,6 @@ impl<T, L: RawMutex> Deref for Locked<'_, T, L> {
     #[inline]
     fn deref(&self) -> &Queue<T> {
         &self.queue
-    }
-}
-
-impl<T, L: RawMutex> DerefMut for Locked<'_, T, L> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut Queue<T> {
-        &mut self.queue
     }
 }
 

@@ -5,8 +5,8 @@ use core::ptr;
 
 use lock_api::RawMutex;
 
-use crate::bucket::{Pair, Wakeups};
-use crate::contract::{Access, Result, Task, Word, valid};
+use crate::bucket::{Pair, Selection, Wakeups};
+use crate::contract::{Access, Bitset, Result, Task, Word, valid};
 use crate::futexes::Futexes;
 use crate::user::{Attempt, Keys, on_signal, retry};
 
@@ -81,13 +81,14 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         let to = self.locate(task, keys, op.to, Access::Read)?;
         from.bucket.check_move(to.bucket)?;
 
-        let wakeups = pin!(Wakeups::new());
+        let wakeups = pin!(Wakeups::<T, L>::new());
         let mut pair = Pair::lock_words((from.bucket, &from.key), (to.bucket, &to.key));
         pair.target().announce();
         if let Some(expected) = op.expected {
             from.word.compare(task.mm(), expected)?;
         }
-        let woken = wakeups.as_ref().start_at_once(pair.source(), &from.key, op.wake_count)?;
+        let selection = Selection::plain(op.wake_count, Bitset::ANY).at_once();
+        let woken = wakeups.start(pair.source(), &from.key, selection)?;
         let moved = if from.key == to.key && ptr::eq(from.bucket, to.bucket) {
             pair.source().count_plain(&from.key, op.move_count)?
         } else {

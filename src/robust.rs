@@ -5,21 +5,15 @@
 //! the entry that was being added or removed. An entry is a pointer to the next, and the last points
 //! at the head.
 
-use core::future::poll_fn;
-use core::task::Poll;
-
 use lock_api::RawMutex;
 
 use crate::contract::lock_bits::{OWNER, OWNER_DIED, WAITERS};
 use crate::contract::{Bitset, Error, Result, Size, Task, UserAddr, Width, Word};
 use crate::futexes::Futexes;
-use crate::user::{self, Attempt, Mode, UserWord, always, retry_in};
-
-/// How many entries an async walk visits before it lets other tasks run.
-const ENTRIES_PER_POLL: usize = 1024;
+use crate::user::{self, Attempt, Keys, UserWord};
 
 /// A pointer to an entry. Its lowest bit says that the lock is a PI lock.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Entry(u64);
 
 impl Entry {
@@ -37,76 +31,126 @@ pub(crate) fn pending_slot(head: UserAddr, width: Width) -> UserAddr {
     head.offset(2 * width.size().bytes())
 }
 
-impl<T: Task, L: RawMutex> Futexes<T, L> {
-    /// Releases the locks on the list at `head`. An error is the bad pointer that ended the walk.
-    pub(crate) async fn walk_robust_list<M: Mode>(
-        &self,
-        task: &T,
-        head: UserAddr,
-        width: Width,
-    ) -> Result<()> {
-        let size = width.size();
-        let read = |at: u64| {
-            retry_in::<M, _>(task, always, move |_| user::read(task.mm(), user::pointer(at)?, size))
-        };
-        let pending = pending_slot(head, width).0 as u64;
-        let head = head.0 as u64;
-        let mut entry = Entry(read(head).await?);
-        let offset = read(head.wrapping_add(size.bytes() as u64)).await?;
-        let pending = Entry(read(pending).await?);
-        let lock_of = |entry: Entry| user::pointer(entry.addr().wrapping_add(offset) & size.mask());
+/// What a walk does next. The last three are done for each entry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    ReadHead,
+    /// This comes first, because the lock's next owner may free the entry.
+    ReadNext,
+    Mark,
+    Wake,
+}
 
-        // Brent's cycle detection: remember one entry, and move on from it at each power of two.
-        let mut landmark = head;
-        for visited in 1..=self.system().robust_limit {
-            if entry.addr() == head || entry.addr() == landmark {
-                break;
+/// A walk of one list. A bad pointer ends it.
+pub(crate) struct RobustWalk {
+    step: Step,
+    width: Width,
+    head: UserAddr,
+    offset: u64,
+    pending: Entry,
+    /// The entry whose lock is being released. The pending one comes last, wherever it is listed.
+    entry: Entry,
+    is_at_pending: bool,
+    /// The entry behind it, if that could be read.
+    next: Option<Entry>,
+    visited: usize,
+    /// For Brent's cycle detection: one entry, which moves on at each power of two.
+    landmark: u64,
+}
+
+impl RobustWalk {
+    /// Takes the list for pointers of `width` from the task, if it has one.
+    pub(crate) fn take(task: &impl Task, width: Width) -> Option<Self> {
+        let head = task.state().robust_list(width);
+        task.state().set_robust_list(width, UserAddr(0));
+        (head.0 != 0).then_some(Self {
+            step: Step::ReadHead,
+            width,
+            head,
+            offset: 0,
+            pending: Entry::default(),
+            entry: Entry::default(),
+            is_at_pending: false,
+            next: None,
+            visited: 0,
+            landmark: head.0 as u64,
+        })
+    }
+
+    /// Tries the next step, and returns whether there is another.
+    pub(crate) fn attempt<T: Task, L: RawMutex>(
+        &mut self,
+        futexes: &Futexes<T, L>,
+        task: &T,
+        keys: &Keys,
+    ) -> Attempt<bool> {
+        let read = |addr| user::read(task.mm(), addr, self.width.size());
+        match self.step {
+            Step::ReadHead => {
+                self.next = Some(Entry(read(self.head)?));
+                self.offset = read(self.head.offset(self.width.size().bytes()))?;
+                self.pending = Entry(read(pending_slot(self.head, self.width))?);
             }
-            if visited.is_power_of_two() {
-                landmark = entry.addr();
+            Step::ReadNext => {
+                self.next = Some(Entry(read(user::pointer(self.entry.addr())?)?));
+                self.step = Step::Mark;
+                return Ok(true);
             }
-            // Read first: once the lock is released, its next owner may free the entry.
-            let next = read(entry.addr()).await;
-            if entry.addr() != pending.addr() {
-                self.release_robust_lock::<M>(task, lock_of(entry)?, entry.is_pi(), false).await?;
+            Step::Mark if !self.is_at_pending && self.entry.addr() == self.pending.addr() => {}
+            Step::Mark => {
+                // The graph hands a PI lock over.
+                if mark_owner_died(task, self.lock()?, self.is_at_pending)? && !self.entry.is_pi() {
+                    self.step = Step::Wake;
+                    return Ok(true);
+                }
             }
-            entry = Entry(next?);
+            Step::Wake => {
+                futexes.attempt_wake(task, keys, Word::shared(self.lock()?), 1, Bitset::ANY)?;
+            }
+        }
+        Ok(self.advance(futexes, task))
+    }
+
+    /// Goes past a step that has failed, and returns whether there is another.
+    pub(crate) fn skip<T: Task, L: RawMutex>(
+        &mut self,
+        futexes: &Futexes<T, L>,
+        task: &T,
+        error: Error,
+    ) -> bool {
+        match (self.step, error) {
+            (Step::ReadNext, _) => {
+                self.step = Step::Mark;
+                true
+            }
+            // A word that a rival keeps rewriting, or a wake that fails, is no reason to leave the
+            // other locks.
+            (Step::Mark, Error::Interrupted) | (Step::Wake, _) => self.advance(futexes, task),
+            (Step::ReadHead | Step::Mark, _) => false,
+        }
+    }
+
+    /// Goes on to the next entry, and returns whether there is one.
+    fn advance<T: Task, L: RawMutex>(&mut self, futexes: &Futexes<T, L>, task: &T) -> bool {
+        let Some(next) = self.next.take() else { return false };
+        if self.visited != 0 {
             task.reschedule();
-            if M::AWAITS && visited % ENTRIES_PER_POLL == 0 {
-                yield_now().await;
-            }
         }
-        if pending.addr() != 0 {
-            self.release_robust_lock::<M>(task, lock_of(pending)?, pending.is_pi(), true).await?;
+        let is_end = [self.head.0 as u64, self.landmark].contains(&next.addr());
+        if is_end || self.visited == futexes.system().robust_limit {
+            (self.entry, self.is_at_pending, self.step) = (self.pending, true, Step::Mark);
+            return self.pending.addr() != 0;
         }
-        Ok(())
+        (self.entry, self.step) = (next, Step::ReadNext);
+        self.visited += 1;
+        if self.visited.is_power_of_two() {
+            self.landmark = next.addr();
+        }
+        true
     }
 
-    async fn release_robust_lock<M: Mode>(
-        &self,
-        task: &T,
-        addr: UserAddr,
-        is_pi: bool,
-        is_pending: bool,
-    ) -> Result<()> {
-        let needs_wake =
-            match retry_in::<M, _>(task, always, |_| mark_owner_died(task, addr, is_pending)).await
-            {
-                // A word that a rival keeps rewriting is no reason to leave the other locks.
-                Err(Error::Interrupted) => false,
-                marked => marked?,
-            };
-        // The graph hands a PI lock over.
-        if needs_wake && !is_pi {
-            self.wake_one_shared::<M>(task, addr).await;
-        }
-        Ok(())
-    }
-
-    /// The wake that a departing task makes, whatever the scope of the word. It has nobody to fail to.
-    pub(crate) async fn wake_one_shared<M: Mode>(&self, task: &T, addr: UserAddr) {
-        let wake = |keys: &_| self.attempt_wake(task, keys, Word::shared(addr), 1, Bitset::ANY);
-        let _ = retry_in::<M, _>(task, always, wake).await;
+    fn lock(&self) -> Result<UserAddr> {
+        user::pointer(self.entry.addr().wrapping_add(self.offset) & self.width.size().mask())
     }
 }
 
@@ -122,15 +166,4 @@ fn mark_owner_died(task: &impl Task, addr: UserAddr, is_pending: bool) -> Attemp
     // The task may have died owing a wake: after an unlock, or after it was itself woken. Only an
     // owner who sees `WAITERS` is sure to make that wake in its place.
     Ok(is_pending && (found & OWNER == 0 || found & WAITERS == 0))
-}
-
-fn yield_now() -> impl Future<Output = ()> {
-    let mut has_yielded = false;
-    poll_fn(move |cx| {
-        if core::mem::replace(&mut has_yielded, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
 }

@@ -3,12 +3,14 @@
 //! A program that does the two itself can be killed in between. By then another thread may have
 //! taken the lock, freed it and reused its memory, which the exit would then write to.
 
+use core::ops::ControlFlow;
+
 use lock_api::RawMutex;
 
 use crate::contract::{Access, Bitset, Error, Result, Size, Task, UserAddr, Width, Word, valid};
-use crate::futexes::Futexes;
+use crate::futexes::{Futexes, Site};
 use crate::robust::pending_slot;
-use crate::user::{self, Blocking, Mode, always, at_once, on_signal, retry_in};
+use crate::user::{self, Attempt, Keys, Steps, on_signal, run_steps};
 
 /// The field of a robust list's head that points to the entry being added or removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -21,21 +23,6 @@ impl PendingSlot {
     /// The slot at `addr`, which holds a pointer of `width`.
     pub const fn new(addr: UserAddr, width: Width) -> Self {
         Self { addr, width }
-    }
-
-    /// Zeroes the slot. If that fails and it is the slot of the task's list, the task loses that
-    /// list, since its exit would follow a pointer to a lock that it has let go.
-    async fn clear<M: Mode>(self, task: &impl Task) -> Result<()> {
-        let fits = self.width.size().bytes() <= Width::NATIVE.size().bytes();
-        let zero = |_: &_| user::write(task.mm(), self.addr, self.width.size(), 0);
-        // The lock is gone, so the call cannot give up and be made again.
-        if fits && retry_in::<M, _>(task, always, zero).await.is_ok() {
-            return Ok(());
-        }
-        if pending_slot(task.state().robust_list(self.width), self.width) == self.addr {
-            task.state().set_robust_list(self.width, UserAddr(0));
-        }
-        Err(Error::Fault)
     }
 }
 
@@ -55,14 +42,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         count: usize,
         bitset: Bitset,
     ) -> Result<usize> {
-        at_once(self.run_robust_unlock::<Blocking>(
-            task,
-            on_signal(task),
-            word,
-            slot,
-            count,
-            bitset,
-        ))
+        let mut unlock = RobustUnlock::new(self, task, word, slot, Some((count, bitset)));
+        run_steps(task, on_signal(task), &mut unlock)
     }
 
     /// Does [`unlock_pi`](Self::unlock_pi), and if that succeeds, zeroes `slot`.
@@ -72,37 +53,76 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// As `unlock_pi`; [`Error::Fault`] if the slot cannot be written, though the lock has been
     /// released. If that is the slot of the task's own robust list, the list is unregistered.
     pub fn robust_unlock_pi(&self, task: &T, word: Word, slot: PendingSlot) -> Result<()> {
-        at_once(self.run_robust_unlock_pi::<Blocking>(task, on_signal(task), word, slot))
+        run_steps(task, on_signal(task), &mut RobustUnlock::new(self, task, word, slot, None))
+            .map(drop)
     }
+}
 
-    pub(crate) async fn run_robust_unlock<M: Mode>(
-        &self,
-        task: &T,
-        give_up: impl Fn() -> Result<()>,
+pub(crate) struct RobustUnlock<'a, T: Task, L: RawMutex> {
+    futexes: &'a Futexes<T, L>,
+    task: &'a T,
+    word: Word,
+    slot: PendingSlot,
+    /// The count and bitset of the wake. A PI lock has none.
+    wake: Option<(usize, Bitset)>,
+    is_unlocked: bool,
+    /// The futex to wake. It is found first: once it is unlocked, its memory may be unmapped.
+    site: Option<Site<'a, T, L>>,
+}
+
+impl<'a, T: Task, L: RawMutex> RobustUnlock<'a, T, L> {
+    pub(crate) fn new(
+        futexes: &'a Futexes<T, L>,
+        task: &'a T,
         word: Word,
         slot: PendingSlot,
-        count: usize,
-        bitset: Bitset,
-    ) -> Result<usize> {
-        valid(bitset.0 != 0 && word.size == Size::U32)?;
-        // The futex is found first: once it is unlocked, its memory may be unmapped.
-        let unlock = |keys: &_| {
-            let site = self.locate(task, keys, word, Access::Read)?;
-            site.word.store(task.mm(), 0, u64::MAX).map(|()| site)
+        wake: Option<(usize, Bitset)>,
+    ) -> Self {
+        Self { futexes, task, word, slot, wake, is_unlocked: false, site: None }
+    }
+
+    fn unlock(&mut self, keys: &Keys) -> Attempt<()> {
+        let Some((_, bitset)) = self.wake else {
+            return self.futexes.attempt_unlock_pi(self.task, keys, self.word);
         };
-        let site = retry_in::<M, _>(task, give_up, unlock).await?;
-        slot.clear::<M>(task).await?;
-        site.wake(count, bitset)
+        valid(bitset.0 != 0 && self.word.size == Size::U32)?;
+        let site = self.futexes.locate(self.task, keys, self.word, Access::Read)?;
+        self.site.insert(site).word.store(self.task.mm(), 0, u64::MAX)
+    }
+}
+
+impl<T: Task, L: RawMutex> Steps for RobustUnlock<'_, T, L> {
+    type Output = Result<usize>;
+
+    fn attempt(&mut self, keys: &Keys) -> Attempt<ControlFlow<Result<usize>>> {
+        if !self.is_unlocked {
+            self.unlock(keys)?;
+            self.is_unlocked = true;
+            return Ok(ControlFlow::Continue(()));
+        }
+        let size = self.slot.width.size();
+        // A 32-bit kernel has no 64-bit lists.
+        valid(size.bytes() <= Width::NATIVE.size().bytes())?;
+        user::write(self.task.mm(), self.slot.addr, size, 0)?;
+        let wake = self.site.zip(self.wake);
+        Ok(ControlFlow::Break(
+            wake.map_or(Ok(0), |(site, (count, bitset))| site.wake(count, bitset)),
+        ))
     }
 
-    pub(crate) async fn run_robust_unlock_pi<M: Mode>(
-        &self,
-        task: &T,
-        give_up: impl Fn() -> Result<()>,
-        word: Word,
-        slot: PendingSlot,
-    ) -> Result<()> {
-        retry_in::<M, _>(task, give_up, |keys| self.attempt_unlock_pi(task, keys, word)).await?;
-        slot.clear::<M>(task).await
+    fn fail(&mut self, error: Error) -> ControlFlow<Result<usize>> {
+        if !self.is_unlocked {
+            return ControlFlow::Break(Err(error));
+        }
+        // The task's exit would follow the slot to a lock that it has let go.
+        let (state, PendingSlot { addr, width }) = (self.task.state(), self.slot);
+        if pending_slot(state.robust_list(width), width) == addr {
+            state.set_robust_list(width, UserAddr(0));
+        }
+        ControlFlow::Break(Err(Error::Fault))
+    }
+
+    fn can_restart(&self) -> bool {
+        !self.is_unlocked
     }
 }

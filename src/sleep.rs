@@ -8,7 +8,7 @@ use pin_project_lite::pin_project;
 
 use crate::bucket::Handle;
 use crate::contract::{Deadline, Error, Parker, Result, Task, TaskParker};
-use crate::user::{Attempt, Found, Keys, Patience, Stop, always, interruption, resolve, retry};
+use crate::user::{Attempt, Found, Keys, Patience, Stop, interruption, resolve, retry};
 
 /// A call that may have to wait. Dropping it leaves nothing queued.
 pub(crate) trait Sleep<T> {
@@ -261,7 +261,7 @@ where
     fn cancel(self: Pin<&mut Self>) -> Self::Output {
         let resumed = match self.stage {
             Stage::Begin | Stage::Over => Ok(false),
-            _ => retry(self.task, always, |_| self.sleep.resume()),
+            _ => retry(self.task, || Err(Error::Interrupted), |_| self.sleep.resume()),
         };
         self.end(resumed.err().unwrap_or(Error::Interrupted))
     }

@@ -4,7 +4,7 @@ use core::pin::pin;
 
 use lock_api::RawMutex;
 
-use crate::bucket::{Bucket, Wakeups};
+use crate::bucket::{BATCH, Bucket, Selection, Wakeups};
 use crate::contract::{Access, Bitset, Result, Task, Word, valid};
 use crate::futexes::{Futexes, Site};
 use crate::key::Key;
@@ -72,7 +72,8 @@ fn wake_queued<T: Task, L: RawMutex>(
     count: usize,
     bitset: Bitset,
 ) -> Result<usize> {
-    let wakeups = pin!(Wakeups::new());
-    wakeups.as_ref().start(&mut bucket.lock_word(&key), &key, count, bitset)?;
-    wakeups.finish()
+    let mut wakeups = pin!(Wakeups::<T, L, BATCH>::new());
+    let selection = Selection::plain(count, bitset);
+    let chosen = wakeups.as_mut().start(&mut bucket.lock_word(&key), &key, selection)?;
+    wakeups.finish(chosen)
 }

@@ -5,7 +5,7 @@ use core::ptr;
 
 use lock_api::RawMutex;
 
-use crate::bucket::{Pair, Wakeups};
+use crate::bucket::{Pair, Selection, Wakeups};
 use crate::contract::{Access, Bitset, Result, Task, Word};
 use crate::futexes::Futexes;
 use crate::user::{Attempt, Keys, on_signal, retry};
@@ -122,8 +122,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         let first = self.locate(task, keys, op.first, Access::Read)?;
         let second = self.locate(task, keys, op.second, Access::Write)?;
         // They are dropped in reverse, so the first word's waiters are always unparked first.
-        let second_wake = pin!(Wakeups::new());
-        let first_wake = pin!(Wakeups::new());
+        let mut second_wake = pin!(Wakeups::<T, L>::new());
+        let mut first_wake = pin!(Wakeups::<T, L>::new());
         let mut pair = Pair::lock_words((first.bucket, &first.key), (second.bucket, &second.key));
 
         let found = second.word.load(task.mm())?;
@@ -135,9 +135,10 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         if first.key == second.key && ptr::eq(first.bucket, second.bucket) {
             counts = (counts.0.saturating_add(counts.1), 0);
         }
-        first_wake.as_ref().start(pair.source(), &first.key, counts.0, Bitset::ANY)?;
-        second_wake.as_ref().start(pair.target(), &second.key, counts.1, Bitset::ANY)?;
+        let [of_first, of_second] = [counts.0, counts.1].map(|n| Selection::plain(n, Bitset::ANY));
+        let of_first = first_wake.as_mut().start(pair.source(), &first.key, of_first)?;
+        let of_second = second_wake.as_mut().start(pair.target(), &second.key, of_second)?;
         drop(pair);
-        Ok(first_wake.finish()? + second_wake.finish()?)
+        Ok(first_wake.finish(of_first)? + second_wake.finish(of_second)?)
     }
 }

@@ -15,12 +15,13 @@
 //! constant. A head that leaves passes the list to the last member, which will stay the longest.
 
 use core::cmp::Reverse;
+use core::ptr::NonNull;
 
 use intrusive_collections::rbtree::Entry;
 use intrusive_collections::{Bound, KeyAdapter, RBTree, RBTreeLink, UnsafeRef, intrusive_adapter};
 
-use super::node::{InList, Node, NodeList, NodeRef};
-use crate::contract::Priority;
+use super::node::{Node, NodeList, NodeRef};
+use crate::contract::{Bitset, Priority};
 use crate::key::Key;
 
 intrusive_adapter!(Heads<T> = UnsafeRef<Node<T>>: Node<T> { tree_link => RBTreeLink });
@@ -32,13 +33,6 @@ impl<T> KeyAdapter<'_> for Heads<T> {
     fn get_key(&self, node: &Node<T>) -> Self::Key {
         (node.key(), Reverse(node.priority.get()))
     }
-}
-
-/// What [`Groups::drain`] does with a waiter.
-pub(super) enum Verdict {
-    Take,
-    Skip,
-    Stop,
 }
 
 /// Whoever has the groups owns the fields of their nodes.
@@ -55,17 +49,6 @@ impl<T> Groups<T> {
         let head = self.0.lower_bound(Bound::Included(&(*key, Reverse(ceiling)))).get_ptr()?;
         // SAFETY: it is in these groups, which the result borrows.
         Some(unsafe { NodeRef::new(head) }).filter(|head| head.key() == *key)
-    }
-
-    /// The waiters on `key`, in order.
-    pub(super) fn waiters(&self, key: &Key) -> impl Iterator<Item = &Node<T>> {
-        let heads =
-            self.0.range(Bound::Included(&(*key, Reverse(Priority::TOP))), Bound::Unbounded);
-        let key = *key;
-        // SAFETY: `&self` keeps the lists from changing.
-        heads
-            .take_while(move |head| head.key() == key)
-            .flat_map(|head| unsafe { &**head.members.get() })
     }
 
     /// Adds `node` behind the waiters of its key and priority.
@@ -97,51 +80,72 @@ impl<T> Groups<T> {
             let head = NodeRef::new(head);
             let (mut list, count) = take_members(head);
             list.cursor_mut_from_ptr(node.as_ptr().as_ptr()).remove();
-            let head =
-                if head.as_ptr() == node.as_ptr() { self.depose(head, &list) } else { Some(head) };
-            put_members(head, list, count.wrapping_sub(1));
+            let is_head = head.as_ptr() == node.as_ptr();
+            if let Some(head) = if is_head { self.replace_head(head, &list) } else { Some(head) } {
+                put_members(head, list, count.wrapping_sub(1));
+            }
         }
     }
 
-    /// Shows the group of `head` to `judge` in order, and passes each waiter that it takes to
-    /// `take`, which then owns it. Returns whether `judge` stopped. Neither may unwind.
+    /// Takes up to `quota` waiters from the front of the group of `head`, for as long as they match
+    /// `bitset`, and passes each to `take`, which then owns it. Returns how many, and whether any of
+    /// the group is left.
     ///
     /// # Safety
     ///
-    /// `head` is a head in these groups.
+    /// `head` is a head in these groups, and `take` does not unwind.
     #[inline]
-    pub(super) unsafe fn drain(
+    pub(super) unsafe fn take_front(
         &mut self,
         head: NodeRef<'_, T>,
-        mut judge: impl FnMut(&Node<T>) -> Verdict,
-        mut take: impl FnMut(NodeRef<'_, T>),
-    ) -> bool {
+        quota: usize,
+        bitset: Bitset,
+        take: &mut impl FnMut(NodeRef<'_, T>),
+    ) -> (usize, bool) {
         // SAFETY: `&mut self` owns the group. A node is passed on only once it is out of the list
         // and the tree.
         unsafe {
-            let (mut list, mut count) = take_members(head);
-            let (mut head, mut skipped) = (Some(head), NodeList::new(InList::NEW));
-            let has_stopped = loop {
-                let Some(verdict) = list.front().get().map(&mut judge) else { break false };
-                if let Verdict::Stop = verdict {
-                    break true;
+            let (mut list, count) = take_members(head);
+            let (mut head, mut taken) = (head, 0);
+            while taken < quota && list.front().get().is_some_and(|node| node.matches(bitset)) {
+                let Some(node) = list.pop_front().map(|node| NodeRef::from_link(node)) else {
+                    break;
+                };
+                taken += 1;
+                if node.as_ptr() == head.as_ptr() {
+                    let Some(last) = self.replace_head(head, &list) else {
+                        take(node);
+                        return (taken, false);
+                    };
+                    head = last;
                 }
-                let Some(node) = list.pop_front() else { break false };
-                if let Verdict::Skip = verdict {
-                    skipped.push_back(node);
-                    continue;
-                }
-                let node = NodeRef::from_link(node);
-                if head.is_some_and(|head| head.as_ptr() == node.as_ptr()) {
-                    head = self.depose(node, if list.is_empty() { &skipped } else { &list });
-                }
-                count = count.wrapping_sub(1);
                 take(node);
-            };
-            list.cursor_mut().splice_after(skipped);
-            put_members(head, list, count);
-            has_stopped
+            }
+            put_members(head, list, count.wrapping_sub(taken as u32));
+            (taken, true)
         }
+    }
+
+    /// The waiter behind `node` on its key.
+    ///
+    /// # Safety
+    ///
+    /// `node` is in these groups.
+    pub(super) unsafe fn after(&self, node: NodeRef<'_, T>) -> Option<NonNull<Node<T>>> {
+        let (key, priority) = (node.key(), node.priority());
+        let head = self.head(&key, priority)?;
+        // SAFETY: the node is in the list of this head, which `&self` keeps from changing.
+        let next =
+            unsafe { (**head.fields().members.get()).cursor_from_ptr(node.as_ptr().as_ptr()) };
+        next.peek_next()
+            .get_ptr()
+            .or_else(|| self.first(&key, Priority(priority.0.checked_sub(1)?)))
+    }
+
+    /// The first waiter on `key` whose priority is at most `ceiling`.
+    pub(super) fn first(&self, key: &Key, ceiling: Priority) -> Option<NonNull<Node<T>>> {
+        // SAFETY: `&self` keeps the list from changing.
+        unsafe { &**self.head(key, ceiling)?.fields().members.get() }.front().get_ptr()
     }
 
     /// Takes the whole group of `head` out, and shows each member to `visit`, in no set order.
@@ -186,7 +190,7 @@ impl<T> Groups<T> {
     ///
     /// `head` is in the tree, and `rest` are other members of its group.
     #[inline]
-    unsafe fn depose<'n>(
+    unsafe fn replace_head<'n>(
         &mut self,
         head: NodeRef<'_, T>,
         rest: &NodeList<T>,
@@ -227,10 +231,8 @@ unsafe fn take_members<T>(head: NodeRef<'_, T>) -> (NodeList<T>, u32) {
 ///
 /// As for [`members`]. The list of `head` is empty.
 #[inline]
-unsafe fn put_members<T>(head: Option<NodeRef<'_, T>>, list: NodeList<T>, count: u32) {
-    if let Some(head) = head {
-        // SAFETY: the caller's promise.
-        core::mem::forget(core::mem::replace(unsafe { members(head.fields()) }, list));
-        head.fields().member_count.set(count);
-    }
+unsafe fn put_members<T>(head: NodeRef<'_, T>, list: NodeList<T>, count: u32) {
+    // SAFETY: the caller's promise.
+    core::mem::forget(core::mem::replace(unsafe { members(head.fields()) }, list));
+    head.fields().member_count.set(count);
 }

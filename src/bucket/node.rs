@@ -21,7 +21,7 @@ pub(crate) enum Handle<T> {
 
 impl<T: Task> Handle<T> {
     #[inline]
-    pub(super) fn wake(self) {
+    pub(crate) fn wake(self) {
         match self {
             Self::Task(task) => task.unpark(),
             Self::Waker(waker) => waker.wake(),
@@ -138,6 +138,11 @@ impl<T> Node<T> {
     #[inline]
     pub(super) fn key(&self) -> Key {
         self.key.get().into()
+    }
+
+    #[inline]
+    pub(super) fn matches(&self, bitset: Bitset) -> bool {
+        self.bitset.get().0 & bitset.0 != 0
     }
 
     #[inline]

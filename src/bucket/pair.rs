@@ -75,21 +75,27 @@ impl<'a, T, L: RawMutex> Pair<'a, T, L> {
                 if members > count - moved {
                     break;
                 }
-                self.source().plain.remove_group(head, |node| node.address(place, to, arrival));
-                self.source().len -= members;
-                self.target().plain.push_group(head);
-                self.target().len += members;
+                self.source()
+                    .queue
+                    .plain
+                    .remove_group(head, |node| node.address(place, to, arrival));
+                self.source().queue.len -= members;
+                self.target().queue.plain.push_group(head);
+                self.target().queue.len += members;
                 moved += members;
             }
 
             // What is left is a part of a group, or shares its word with a PI waiter.
-            let mut selection = Selection::new(Kind::Plain, count - moved).at_once();
+            let mut selection = Selection::new(Kind::Plain, count - moved);
             let mut rest = NodeList::new(InList::NEW);
-            self.source().select(from, &mut selection, |node| rest.push_back(node.as_link()));
+            self.source()
+                .queue
+                .select(from, &mut selection, usize::MAX, |node| rest.push_back(node.as_link()));
             while let Some(node) = rest.pop_front() {
-                self.source().len -= 1;
+                self.source().queue.len -= 1;
+                self.target().queue.len += 1;
                 node.address(place, to, arrival);
-                self.target().link(NodeRef::from_link(node), Kind::Plain);
+                self.target().queue.link(NodeRef::from_link(node), Kind::Plain);
             }
             Ok(moved + selection.result()?)
         }

@@ -7,14 +7,16 @@
 //! first does the rest of the choosing, a batch at a time, and only then goes on. So the wake is
 //! one step to every observer, though no hold is long, and nobody ever waits for the waker. The
 //! waiters that others choose for it gather in the backlog, and the waker unparks them.
+//!
+//! A change of priority is the one thing that does not wait its turn. It moves a Zircon waiter within
+//! a frozen word, and so counts as having come before the wake.
 
 use core::cell::UnsafeCell;
 use core::cmp::Reverse;
-use core::ptr::NonNull;
 
 use intrusive_collections::{Bound, KeyAdapter, RBTree, RBTreeLink, UnsafeRef, intrusive_adapter};
 
-use super::groups::{Groups, Verdict};
+use super::groups::Groups;
 use super::node::{InList, Kind, Node, NodeList, NodeRef, Order};
 use crate::contract::sync::Cell;
 use crate::contract::{Bitset, Priority, Result, valid};
@@ -33,7 +35,9 @@ pub(crate) struct Selection {
     chosen: usize,
     /// It reached a waiter of another kind.
     is_invalid: bool,
-    is_batched: bool,
+    /// It may stop choosing and go on in another hold. A wake that has passed over a waiter may
+    /// not, since each hold would have to pass over it again.
+    pub(super) is_batched: bool,
 }
 
 impl Selection {
@@ -44,10 +48,10 @@ impl Selection {
         Self { kind, bitset, wanted: count, chosen: 0, is_invalid: false, is_batched: true }
     }
 
-    /// Passes over the plain waiters that share no bit with `bitset`.
+    /// Up to `count` of the plain waiters that share a bit with `bitset`.
     #[inline]
-    pub(crate) const fn matching(self, bitset: Bitset) -> Self {
-        Self { bitset, ..self }
+    pub(crate) const fn plain(count: usize, bitset: Bitset) -> Self {
+        Self { bitset, ..Self::new(Kind::Plain, count) }
     }
 
     /// Chooses them all in one hold, for a caller that goes on to use the queue.
@@ -55,26 +59,19 @@ impl Selection {
         Self { is_batched: false, ..self }
     }
 
+    pub(crate) const fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    #[inline]
+    fn count(&mut self, taken: usize) {
+        self.wanted -= taken;
+        self.chosen += taken;
+    }
+
     #[inline]
     pub(super) fn result(&self) -> Result<usize> {
         valid(!self.is_invalid).map(|()| self.chosen)
-    }
-
-    /// Whether the choosing stops here, in a hold that began with `before` chosen.
-    #[inline]
-    fn pauses(&self, before: usize) -> bool {
-        self.wanted == 0 || (self.is_batched && self.chosen - before == BATCH)
-    }
-
-    #[inline]
-    fn count_one(&mut self) {
-        self.wanted -= 1;
-        self.chosen += 1;
-    }
-
-    #[inline]
-    fn end(&mut self, is_invalid: bool) {
-        (self.wanted, self.is_invalid) = (0, is_invalid);
     }
 }
 
@@ -83,20 +80,23 @@ impl Selection {
 pub(super) struct Backlog<T> {
     link: RBTreeLink,
     /// The word, and the queue's clock when the wake began.
-    pub(super) id: Cell<(Key, Reverse<u64>)>,
+    id: (Key, Reverse<u64>),
     pub(super) selection: Cell<Selection>,
     pub(super) chosen: UnsafeCell<NodeList<T>>,
 }
 
 impl<T> Backlog<T> {
-    #[inline]
-    pub(super) fn new() -> Self {
+    pub(super) fn new(key: &Key, now: u64, selection: Selection) -> Self {
         Self {
             link: RBTreeLink::new(),
-            id: Cell::new((Key::default(), Reverse(0))),
-            selection: Cell::new(Selection::new(Kind::Plain, 0)),
+            id: (*key, Reverse(now)),
+            selection: Cell::new(selection),
             chosen: UnsafeCell::new(NodeList::new(InList::NEW)),
         }
+    }
+
+    pub(super) fn key(&self) -> Key {
+        self.id.0
     }
 
     /// Keeps `node` for the waker to unpark.
@@ -104,9 +104,9 @@ impl<T> Backlog<T> {
     /// # Safety
     ///
     /// The caller owns the backlog, and has just selected `node` from the backlog's queue.
-    pub(super) unsafe fn keep(&self, node: NodeRef<'_, T>) {
+    unsafe fn keep(&self, node: NodeRef<'_, T>) {
         node.fields().kind.set(Kind::Chosen);
-        node.fields().arrival.set(self.id.get().1.0);
+        node.fields().arrival.set(self.id.1.0);
         // SAFETY: the caller's promise.
         unsafe { &mut *self.chosen.get() }.push_back(node.as_link());
     }
@@ -119,7 +119,7 @@ impl<T> KeyAdapter<'_> for ByWake<T> {
     type Key = (Key, Reverse<u64>);
 
     fn get_key(&self, backlog: &Backlog<T>) -> Self::Key {
-        backlog.id.get()
+        backlog.id
     }
 }
 
@@ -164,7 +164,7 @@ impl<T> Queue<T> {
 
     /// A number above all that came before, to tell the order of events in this bucket.
     #[inline]
-    pub(crate) fn tick(&mut self) -> u64 {
+    pub(super) fn tick(&mut self) -> u64 {
         self.clock = self.clock.wrapping_add(1);
         self.clock
     }
@@ -184,30 +184,33 @@ impl<T> Queue<T> {
 
     /// What the first waiter on `key` waits for.
     pub(crate) fn first_kind(&self, key: &Key) -> Option<Kind> {
-        let plain = self.plain.waiters(key).next().map(|node| (node.order(), Kind::Plain));
-        plain.into_iter().chain(self.first_pi(key)).min().map(|(_, kind)| kind)
+        let pi = self.first_pi(key);
+        // SAFETY: it is in this queue.
+        let plain = self.plain.first(key, Priority::TOP).map(|node| unsafe { NodeRef::new(node) });
+        earlier(plain, pi).map(NodeRef::kind)
     }
 
     /// The first waiter on `key` that is not plain. A plain wake or requeue cannot pass it.
-    #[inline]
-    pub(super) fn first_pi(&self, key: &Key) -> Option<(Order, Kind)> {
-        if self.pi.is_empty() { None } else { self.find_first_pi(key) }
-    }
-
-    fn find_first_pi(&self, key: &Key) -> Option<(Order, Kind)> {
-        let firsts = [Kind::Owned, Kind::RequeuePi].map(|kind| self.next(key, kind, None));
-        firsts.into_iter().flatten().map(|node| (node.order(), node.kind())).min()
+    pub(super) fn first_pi(&self, key: &Key) -> Option<NodeRef<'_, T>> {
+        earlier(self.next(key, Kind::Owned, None), self.next(key, Kind::RequeuePi, None))
     }
 
     /// How many waiters a plain wake of `count` would choose on `key`.
     pub(crate) fn count_plain(&self, key: &Key, count: usize) -> Result<usize> {
-        let barrier = self.first_pi(key);
-        let is_ahead = |node: &&Node<T>| barrier.is_none_or(|(order, _)| node.order() < order);
-        let found = self.plain.waiters(key).take(count).take_while(is_ahead).count();
+        let barrier = self.first_pi(key).map(NodeRef::order);
+        let (mut found, mut next) = (0, self.plain.first(key, Priority::TOP));
+        // SAFETY: each node is in this queue.
+        while let Some(node) = next.map(|node| unsafe { NodeRef::new(node) }) {
+            if found == count || barrier.is_some_and(|barrier| barrier < node.order()) {
+                break;
+            }
+            // SAFETY: as above.
+            (found, next) = (found + 1, unsafe { self.plain.after(node) });
+        }
         valid(found == count || barrier.is_none()).map(|()| found)
     }
 
-    /// Links `node` in where its key, kind and order say.
+    /// Links `node` in where its key, kind and order say. The caller counts it into `len`.
     ///
     /// # Safety
     ///
@@ -215,7 +218,6 @@ impl<T> Queue<T> {
     #[inline]
     pub(super) unsafe fn link(&mut self, node: NodeRef<'_, T>, kind: Kind) {
         node.fields().kind.set(kind);
-        self.len += 1;
         if kind == Kind::Plain {
             // SAFETY: the caller's promise.
             unsafe { self.plain.push(node) }
@@ -225,13 +227,12 @@ impl<T> Queue<T> {
         }
     }
 
-    /// Unlinks `node`. The caller releases it or queues it again before anything can unwind.
+    /// Unlinks `node`. The caller counts it out of `len`, and releases it or queues it again before anything can unwind.
     ///
     /// # Safety
     ///
     /// `node` is in this queue.
-    pub(crate) unsafe fn unlink(&mut self, node: NodeRef<'_, T>) {
-        self.len -= 1;
+    pub(super) unsafe fn unlink(&mut self, node: NodeRef<'_, T>) {
         let pointer = node.as_ptr().as_ptr();
         // SAFETY: the kind of a node says where in the queue it is, and `&mut self` owns the
         // backlogs.
@@ -251,25 +252,10 @@ impl<T> Queue<T> {
         }
     }
 
-    /// Sends `node` behind the waiters of `priority`.
-    ///
-    /// # Safety
-    ///
-    /// `node` is in this queue, and is not chosen.
-    pub(crate) unsafe fn reprioritise(&mut self, node: NodeRef<'_, T>, priority: Priority) {
-        // SAFETY: the caller's promise; and the node is in no queue between the two calls.
-        unsafe {
-            self.unlink(node);
-            node.fields().priority.set(priority);
-            node.fields().arrival.set(self.tick());
-            self.link(node, node.kind());
-        }
-    }
-
     /// Does one batch of the choosing for a wake that is under way on `key`. Returns whether the
     /// word is free of it. If not, unlock and try again.
     #[inline]
-    pub(crate) fn settle(&mut self, key: &Key) -> bool {
+    pub(super) fn settle(&mut self, key: &Key) -> bool {
         self.backlogs.is_empty() || self.help_wake(key)
     }
 
@@ -278,21 +264,24 @@ impl<T> Queue<T> {
         let newest = self.backlogs.lower_bound(Bound::Included(&(*key, Reverse(u64::MAX))));
         // SAFETY: the backlog stays in the tree, and `&mut self` owns it.
         let backlog = newest.get_ptr().map(|backlog| unsafe { backlog.as_ref() });
-        let Some(backlog) = backlog.filter(|backlog| backlog.id.get().0 == *key) else {
+        let Some(backlog) = backlog.filter(|backlog| backlog.key() == *key) else {
             return true;
         };
         let mut selection = backlog.selection.get();
-        // SAFETY: each node goes straight to a backlog of this queue.
-        unsafe { self.select(key, &mut selection, |node| backlog.keep(node)) };
+        loop {
+            let limit = if selection.is_batched { BATCH } else { usize::MAX };
+            // SAFETY: each node goes straight to a backlog of this queue.
+            unsafe { self.select(key, &mut selection, limit, |node| backlog.keep(node)) };
+            if selection.wanted == 0 || selection.is_batched {
+                break;
+            }
+        }
         backlog.selection.set(selection);
         selection.wanted == 0
     }
 
-    /// Goes on with `selection` on `key`, and passes each waiter that it chooses to `take`. They
-    /// are unlinked, but still counted in `len`.
-    ///
-    /// A wake that has passed over a waiter finishes in that hold, since the next would have to
-    /// pass over it again.
+    /// Goes on with `selection` on `key` for up to `limit` waiters, passes each to `take`, and
+    /// returns how many. They are unlinked, but still counted in `len`.
     ///
     /// # Safety
     ///
@@ -303,59 +292,94 @@ impl<T> Queue<T> {
         &mut self,
         key: &Key,
         selection: &mut Selection,
+        limit: usize,
         mut take: impl FnMut(NodeRef<'_, T>),
-    ) {
-        if selection.kind != Kind::Plain {
-            // SAFETY: the caller's promise.
-            return unsafe { self.select_pi(key, selection, &mut take) };
-        }
-        let (before, barrier) = (selection.chosen, self.first_pi(key));
-        let mut ceiling = Some(Priority::TOP);
-        while selection.wanted != 0 {
-            let head = ceiling.and_then(|ceiling| self.plain.head(key, ceiling));
-            let Some(head) = head else { return selection.end(barrier.is_some()) };
-            ceiling = head.priority().0.checked_sub(1).map(Priority);
-            let judge = |node: &Node<T>| {
-                if selection.pauses(before) {
-                    Verdict::Stop
-                } else if barrier.is_some_and(|(order, _)| order < node.order()) {
-                    selection.end(true);
-                    Verdict::Stop
-                } else if node.bitset.get().0 & selection.bitset.0 == 0 {
-                    selection.is_batched = false;
-                    Verdict::Skip
-                } else {
-                    selection.count_one();
-                    Verdict::Take
+    ) -> usize {
+        let (quota, mut taken) = (selection.wanted.min(limit), 0);
+        // Most often the waiters are all plain and all match, and so are taken from the front.
+        if selection.kind == Kind::Plain && (self.pi.is_empty() || self.first_pi(key).is_none()) {
+            while taken != selection.wanted {
+                let Some(head) = self.plain.head(key, Priority::TOP).map(NodeRef::as_ptr) else {
+                    selection.wanted = taken;
+                    break;
+                };
+                // SAFETY: the head came from these groups; the rest is the caller's promise.
+                let (more, is_any_left) = unsafe {
+                    self.plain.take_front(
+                        NodeRef::new(head),
+                        quota - taken,
+                        selection.bitset,
+                        &mut take,
+                    )
+                };
+                taken += more;
+                if is_any_left {
+                    break;
                 }
-            };
-            let head: NonNull<Node<T>> = head.as_ptr();
-            // SAFETY: the head came from these groups; the rest is the caller's promise.
-            if unsafe { self.plain.drain(NodeRef::new(head), judge, &mut take) } {
-                return;
             }
+            selection.count(taken);
         }
+        if taken != quota && selection.wanted != 0 {
+            // SAFETY: the caller's promise.
+            taken += unsafe { self.select_each(key, selection, quota - taken, &mut take) };
+        }
+        taken
     }
 
+    /// As [`select`](Self::select), one waiter at a time, for every other case.
+    ///
     /// # Safety
     ///
-    /// As for [`select`](Self::select).
-    unsafe fn select_pi(
+    /// As for `select`.
+    #[inline(never)] // It would crowd the common case.
+    unsafe fn select_each(
         &mut self,
         key: &Key,
         selection: &mut Selection,
-        take: &mut impl FnMut(NodeRef<'_, T>),
-    ) {
-        let before = selection.chosen;
-        while !selection.pauses(before) {
-            let node = self.next(key, selection.kind, None).map(NodeRef::as_ptr);
-            let Some(node) = node else { return selection.end(false) };
-            selection.count_one();
-            // SAFETY: the node came from this tree, and is ours until `take` has it.
-            unsafe {
-                self.pi.cursor_mut_from_ptr(node.as_ptr()).remove();
-                take(NodeRef::new(node));
+        quota: usize,
+        take: &mut dyn FnMut(NodeRef<'_, T>),
+    ) -> usize {
+        let (kind, mut taken) = (selection.kind, 0);
+        let (barrier, mut next) = if kind == Kind::Plain {
+            (self.first_pi(key).map(NodeRef::order), self.plain.first(key, Priority::TOP))
+        } else {
+            (None, self.next(key, kind, None).map(NodeRef::as_ptr))
+        };
+        while selection.wanted != 0 {
+            // SAFETY: the node is in this queue. Taking out the one before it left it there.
+            let node = next.map(|node| unsafe { NodeRef::new(node) });
+            let Some(node) = node.filter(|node| barrier.is_none_or(|first| node.order() < first))
+            else {
+                (selection.wanted, selection.is_invalid) = (0, barrier.is_some());
+                break;
+            };
+            if taken == quota {
+                break;
             }
+            // SAFETY: as above; and the node is ours from its unlinking until `take` has it.
+            unsafe {
+                next = match kind {
+                    Kind::Plain => self.plain.after(node),
+                    _ => self.next(key, kind, Some(node.order())).map(NodeRef::as_ptr),
+                };
+                if !node.fields().matches(selection.bitset) {
+                    selection.is_batched = false;
+                    continue;
+                }
+                self.unlink(node);
+                take(node);
+            }
+            selection.count(1);
+            taken += 1;
         }
+        taken
+    }
+}
+
+/// Whichever of two waiters on one word comes first.
+fn earlier<'n, T>(a: Option<NodeRef<'n, T>>, b: Option<NodeRef<'n, T>>) -> Option<NodeRef<'n, T>> {
+    match (a, b) {
+        (Some(a), Some(b)) => Some(if a.order() < b.order() { a } else { b }),
+        _ => a.or(b),
     }
 }

@@ -1,7 +1,5 @@
 //! Choosing waiters under a bucket lock, and unparking them after it.
 
-use core::cell::{Cell, UnsafeCell};
-use core::cmp::Reverse;
 use core::marker::PhantomPinned;
 use core::pin::Pin;
 
@@ -10,193 +8,240 @@ use intrusive_collections::UnsafeRef;
 use lock_api::RawMutex;
 
 use super::node::{Handle, Kind, NodeRef, Unqueued};
-use super::queue::{BATCH, Backlog, Selection};
+use super::queue::{Backlog, Selection};
 use super::{Bucket, Locked};
 use crate::contract::unwind::run_to_end;
-use crate::contract::{Bitset, Result, Task, valid};
+use crate::contract::{Result, Task, valid};
 use crate::key::Key;
 
-/// One wake. Its drop unparks whoever is left, so declare it before the locks, to outlive them.
-pub(crate) struct Wakeups<'a, T: Task, L: RawMutex> {
+/// The room of a wake that shares its stack with other work.
+pub(crate) const SMALL_BATCH: usize = 4;
+
+/// One wake, with room for `N` waiters from each hold of the lock.
+///
+/// Its drop unparks whoever is left, so declare it before the locks, to outlive them.
+pub(crate) struct Wakeups<'a, T: Task, L: RawMutex, const N: usize = SMALL_BATCH> {
     /// The waiters that have been released, and have yet to be unparked.
-    batch: UnsafeCell<ArrayVec<Handle<T>, BATCH>>,
-    /// The bucket that has the backlog, if one does.
-    bucket: Cell<Option<&'a Bucket<T, L>>>,
+    batch: ArrayVec<Handle<T>, N>,
+    rest: Option<Rest<'a, T, L>>,
+}
+
+/// The part of a wake that its first hold had no room for.
+struct Rest<'a, T, L> {
+    /// The bucket that has the backlog, until that is done with.
+    bucket: Option<&'a Bucket<T, L>>,
     backlog: Backlog<T>,
     _pinned: PhantomPinned,
 }
 
-impl<'a, T: Task, L: RawMutex> Wakeups<'a, T, L> {
+impl<'a, T: Task, L: RawMutex, const N: usize> Wakeups<'a, T, L, N> {
     #[inline]
     pub(crate) fn new() -> Self {
-        let batch = UnsafeCell::new(ArrayVec::new());
-        Self { batch, bucket: Cell::new(None), backlog: Backlog::new(), _pinned: PhantomPinned }
+        Self { batch: ArrayVec::new(), rest: None }
     }
 
-    /// Starts to wake up to `count` plain waiters on `key` that match `bitset`.
+    /// Starts to wake the plain waiters on `key` that `selection` is after, and returns how many it
+    /// has chosen so far.
     ///
     /// A waiter that is not plain stops the wake with an error, and those before it stay woken.
     #[inline]
     pub(crate) fn start(
-        self: Pin<&Self>,
+        self: Pin<&mut Self>,
         bucket: &mut Locked<'a, T, L>,
         key: &Key,
-        count: usize,
-        bitset: Bitset,
+        selection: Selection,
     ) -> Result<usize> {
-        let selection = Selection::new(Kind::Plain, count).matching(bitset);
+        valid(selection.kind() == Kind::Plain)?;
         // SAFETY: the selection is of plain waiters.
-        unsafe { self.start_selection(bucket, key, selection, false) }
+        unsafe { self.start_any(bucket, key, selection, false) }
     }
 
-    /// As [`start`](Self::start), but all are chosen in this hold, and the result is final.
-    pub(crate) fn start_at_once(
-        self: Pin<&Self>,
-        bucket: &mut Locked<'a, T, L>,
-        key: &Key,
-        count: usize,
-    ) -> Result<usize> {
-        // SAFETY: the selection is of plain waiters.
-        unsafe {
-            self.start_selection(bucket, key, Selection::new(Kind::Plain, count).at_once(), false)
-        }
-    }
-
-    /// Starts the wake, and returns its result so far. If it `defers`, none of the waiters can go
-    /// on before the bucket is unlocked.
+    /// As [`start`](Self::start), for any kind of waiter. If it `defers`, none of them can go on
+    /// before the bucket is unlocked.
     ///
     /// # Safety
     ///
-    /// If the selection is of [`Kind::Owned`], the futex has no owner. It gets none before the
-    /// word is settled.
+    /// If the selection is of [`Kind::Owned`], the futex has no owner.
     #[inline]
-    pub(crate) unsafe fn start_selection(
-        self: Pin<&Self>,
+    pub(crate) unsafe fn start_any(
+        self: Pin<&mut Self>,
         bucket: &mut Locked<'a, T, L>,
         key: &Key,
         mut selection: Selection,
         defers: bool,
     ) -> Result<usize> {
-        valid(self.bucket.get().is_none())?;
-        self.backlog.id.set((*key, Reverse(bucket.tick())));
-        // SAFETY: the backlog is ours, being in no queue. It is pinned, and our drop takes it out
-        // of the bucket again. The rest is the caller's promise.
+        // SAFETY: the backlog is pinned where it is put, and our drop takes it out of the bucket
+        // again. A futex gets no owner before its word is settled.
         unsafe {
-            if self.choose(bucket, key, &mut selection, defers) {
-                bucket.backlogs.insert(UnsafeRef::from_raw(&raw const self.get_ref().backlog));
-                self.bucket.set(Some(bucket.bucket()));
+            let this = self.get_unchecked_mut();
+            valid(this.rest.is_none())?;
+            if !defers {
+                release_into(&mut this.batch, bucket, key, &mut selection);
+            }
+            if selection.wanted != 0 {
+                return Rest::leave(&mut this.rest, bucket, key, selection);
             }
         }
         selection.result()
     }
 
-    /// Goes on with the choosing. Returns whether the backlog is needed.
-    ///
-    /// # Safety
-    ///
-    /// The backlog is in `bucket`, or is put there next if it is needed.
+    /// Finishes a wake that had chosen `so_far`, and returns how many it woke. No lock is held.
     #[inline]
-    unsafe fn choose(
-        &self,
-        bucket: &mut Locked<'a, T, L>,
-        key: &Key,
-        selection: &mut Selection,
-        defers: bool,
-    ) -> bool {
-        // SAFETY: `self` is not `Sync`, and no hook runs meanwhile, so the batch is borrowed once.
-        // Each node is released or kept. The lock owns the backlog.
-        unsafe {
-            let batch = &mut *self.batch.get();
-            let mut released = 0;
-            bucket.select(key, selection, |node| {
-                if defers || batch.is_full() {
-                    return self.backlog.keep(node);
-                }
-                if let Some(handle) = node.replace_handle(None) {
-                    batch.push_unchecked(handle);
-                }
-                node.release(Unqueued::Woken);
-                released += 1;
-            });
-            bucket.len -= released;
-            self.backlog.selection.set(*selection);
-            selection.wanted != 0 || !(*self.backlog.chosen.get()).is_empty()
-        }
+    pub(crate) fn finish(self: Pin<&mut Self>, so_far: usize) -> Result<usize> {
+        self.finish_showing(None::<fn(NodeRef<'_, T>)>).unwrap_or(Ok(so_far))
     }
 
-    /// Unparks the task of `node` too. There is room for it, unless a wake has been started.
-    pub(crate) fn push(&self, node: NodeRef<'_, T>) {
-        // SAFETY: `self` is not `Sync`, and no hook runs meanwhile, so the batch is borrowed once.
-        let batch = unsafe { &mut *self.batch.get() };
-        if !batch.is_full() {
-            batch.extend(node.replace_handle(None));
-        }
-    }
-
-    /// Finishes the wake, and returns how many it woke. No lock is held.
-    #[inline]
-    pub(crate) fn finish(&self) -> Result<usize> {
-        self.unpark_batch();
-        if self.bucket.get().is_some() {
-            self.finish_backlog();
-        }
-        self.backlog.selection.get().result()
-    }
-
-    #[inline(never)]
-    fn finish_backlog(&self) {
-        run_to_end(|| self.step(None::<fn(NodeRef<'_, T>)>));
-    }
-
-    /// Unparks a batch and fetches the next. Returns whether there is one. No lock is held.
+    /// Finishes the wake, and returns its result if it took more than one hold. No lock is held.
     ///
-    /// Each waiter that is fetched is first shown to `before_release`, under the bucket's lock.
-    pub(crate) fn step(&self, before_release: Option<impl Fn(NodeRef<'_, T>)>) -> bool {
-        self.unpark_batch();
-        let Some(bucket) = self.bucket.get() else { return false };
-        let mut bucket = bucket.lock();
-        let (key, mut selection) = (self.backlog.id.get().0, self.backlog.selection.get());
-        // SAFETY: the backlog is in this bucket, whose lock owns it and the nodes in its list.
-        unsafe {
-            let chosen = self.backlog.chosen.get();
-            if (*chosen).is_empty() {
-                self.choose(&mut bucket, &key, &mut selection, before_release.is_some());
-            }
-            while !(*self.batch.get()).is_full() {
-                let Some(node) = (*chosen).front().get_ptr() else { break };
-                let node = NodeRef::new(node);
-                before_release.iter().for_each(|show| show(node));
-                (*chosen).pop_front();
-                bucket.len -= 1;
-                self.push(node);
-                node.release(Unqueued::Woken);
-            }
-            if selection.wanted == 0 && (*chosen).is_empty() {
-                bucket.backlogs.cursor_mut_from_ptr(&raw const self.backlog).remove();
-                self.bucket.set(None);
-            }
-        }
-        true
-    }
-
+    /// Each waiter that has yet to be released is first shown to `show`, under the bucket's lock.
     #[inline]
-    fn unpark_batch(&self) {
-        // SAFETY: `self` is not `Sync`, and is out of the hooks' reach, so the batch is borrowed once.
-        let batch = unsafe { &mut *self.batch.get() };
-        if batch.len() > 1 {
-            let mut handles = batch.drain(..);
-            run_to_end(|| handles.next().map(Handle::wake).is_some());
-        } else if let Some(handle) = batch.pop() {
-            handle.wake();
+    pub(crate) fn finish_showing(
+        self: Pin<&mut Self>,
+        show: Option<impl Fn(NodeRef<'_, T>)>,
+    ) -> Option<Result<usize>> {
+        // SAFETY: the backlog is not moved.
+        let this = unsafe { self.get_unchecked_mut() };
+        unpark(&mut this.batch);
+        this.rest.as_mut().map(|rest| rest.finish(&mut this.batch, show))
+    }
+}
+
+impl<T: Task, L: RawMutex, const N: usize> Drop for Wakeups<'_, T, L, N> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.batch.is_empty() || self.rest.is_some() {
+            self.finish_on_drop();
         }
     }
 }
 
-impl<T: Task, L: RawMutex> Drop for Wakeups<'_, T, L> {
-    #[inline]
-    fn drop(&mut self) {
-        if self.bucket.get().is_some() || !self.batch.get_mut().is_empty() {
-            self.finish_backlog();
+impl<T: Task, L: RawMutex, const N: usize> Wakeups<'_, T, L, N> {
+    #[inline(never)] // A wake that was finished needs none of it.
+    fn finish_on_drop(&mut self) {
+        run_to_end(|| {
+            // SAFETY: a value is not moved after its drop.
+            unsafe { Pin::new_unchecked(&mut *self) }.finish_showing(None::<fn(NodeRef<'_, T>)>);
+            false
+        });
+    }
+}
+
+impl<'a, T: Task, L: RawMutex> Rest<'a, T, L> {
+    /// Leaves a backlog in `bucket` for what `selection` still wants, and returns its result so far.
+    ///
+    /// # Safety
+    ///
+    /// `place` is pinned and empty, and goes through [`finish`](Self::finish) before it is dropped.
+    /// No waiter that the selection is after holds an ownership.
+    #[cold]
+    unsafe fn leave(
+        place: &mut Option<Self>,
+        bucket: &mut Locked<'a, T, L>,
+        key: &Key,
+        selection: Selection,
+    ) -> Result<usize> {
+        let backlog = Backlog::new(key, bucket.tick(), selection);
+        let rest =
+            place.insert(Self { bucket: Some(bucket.bucket()), backlog, _pinned: PhantomPinned });
+        // SAFETY: the caller's promise.
+        bucket.queue.backlogs.insert(unsafe { UnsafeRef::from_raw(&raw const rest.backlog) });
+        if !selection.is_batched {
+            bucket.settle(key);
         }
+        rest.backlog.selection.get().result()
+    }
+
+    /// Fetches and unparks the waiters, a batch at a time, and returns the wake's result.
+    #[inline(never)] // Most wakes have no backlog.
+    fn finish<const N: usize>(
+        &mut self,
+        batch: &mut ArrayVec<Handle<T>, N>,
+        show: Option<impl Fn(NodeRef<'_, T>)>,
+    ) -> Result<usize> {
+        run_to_end(|| {
+            unpark(batch);
+            let Some(bucket) = self.bucket else { return false };
+            self.fetch(batch, &mut bucket.lock(), &show);
+            true
+        });
+        self.backlog.selection.get().result()
+    }
+
+    /// Fills an empty `batch`: with the waiters that have been chosen, or else from the queue.
+    fn fetch<const N: usize>(
+        &mut self,
+        batch: &mut ArrayVec<Handle<T>, N>,
+        bucket: &mut Locked<'a, T, L>,
+        show: &Option<impl Fn(NodeRef<'_, T>)>,
+    ) {
+        let (backlog, key) = (&self.backlog, self.backlog.key());
+        // SAFETY: the backlog is in this bucket, whose lock owns it and the nodes in its list.
+        unsafe {
+            let chosen = backlog.chosen.get();
+            let mut selection = backlog.selection.get();
+            if (*chosen).is_empty() && selection.wanted != 0 {
+                if show.is_none() {
+                    release_into(batch, bucket, &key, &mut selection);
+                    backlog.selection.set(selection);
+                }
+                if show.is_some() || !selection.is_batched {
+                    bucket.settle(&key);
+                }
+            }
+            while let Some(node) = (*chosen).front().get_ptr().filter(|_| !batch.is_full()) {
+                let node = NodeRef::new(node);
+                show.iter().for_each(|show| show(node));
+                (*chosen).pop_front();
+                bucket.queue.len -= 1;
+                release(batch, node);
+            }
+            if backlog.selection.get().wanted == 0 && (*chosen).is_empty() {
+                bucket.queue.backlogs.cursor_mut_from_ptr(backlog).remove();
+                self.bucket = None;
+            }
+        }
+    }
+}
+
+/// Goes on with `selection` until `batch` is full.
+///
+/// # Safety
+///
+/// No waiter that the selection is after holds an ownership.
+#[inline]
+unsafe fn release_into<T, L: RawMutex, const N: usize>(
+    batch: &mut ArrayVec<Handle<T>, N>,
+    bucket: &mut Locked<'_, T, L>,
+    key: &Key,
+    selection: &mut Selection,
+) {
+    let room = batch.remaining_capacity();
+    // SAFETY: each node is released at once, and there is room for it.
+    let taken = unsafe { bucket.queue.select(key, selection, room, |node| release(batch, node)) };
+    bucket.queue.len -= taken;
+}
+
+/// # Safety
+///
+/// `batch` is not full. `node` has been unlinked, and is not used again.
+#[inline]
+unsafe fn release<T, const N: usize>(batch: &mut ArrayVec<Handle<T>, N>, node: NodeRef<'_, T>) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if let Some(handle) = node.replace_handle(None) {
+            batch.push_unchecked(handle);
+        }
+        node.release(Unqueued::Woken);
+    }
+}
+
+/// Unparks a batch, in order. No lock is held.
+#[inline]
+fn unpark<T: Task, const N: usize>(batch: &mut ArrayVec<Handle<T>, N>) {
+    if batch.len() > 1 {
+        let mut handles = batch.drain(..);
+        run_to_end(|| handles.next().map(Handle::wake).is_some());
+    } else if let Some(handle) = batch.pop() {
+        handle.wake();
     }
 }

@@ -76,6 +76,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         move |waiter| !matches!(chain, Chain::EndsAt(end) if end != Some(waiter))
     }
 
+    #[inline(never)] // As for `Update::walk`.
     pub(super) fn run_check(&self, check: &Check<'a, T, L>) {
         let limit = if check.is_limited { self.graph.chain_limit } else { LONGEST_SEARCH };
         let chain = self.search(check.owner, Some(check), limit);
@@ -179,7 +180,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
             self.amend(&mut visit.bucket, &key, |ownership| ownership.closes_cycle = true);
         } else {
             self.report_owner(edge, None);
-            let owner = self.detach(&mut visit.bucket, &key);
+            let owner = &mut self.detach(&mut visit.bucket, &key);
             if id != self.caller_id {
                 self.unpark(edge);
             }

@@ -27,7 +27,7 @@ pub(crate) enum Claim {
 pub(crate) struct Ownership {
     pub(crate) owner: TaskId,
     /// The number by which a PI lock word names the owner.
-    pub(crate) tid: TaskId,
+    pub(crate) tid: u32,
     pub(crate) claim: Claim,
     pub(super) lent: Priority,
     /// The owner waits, through others, for this futex. The futex then lends nothing.
@@ -56,8 +56,8 @@ pub(crate) struct Edge<T> {
     // These three belong to whoever owns the node.
     /// The bucket's clock when the edge came to its futex.
     pub(super) joined: Cell<u64>,
-    /// The owner that the kernel was last told of.
-    pub(super) reported: Cell<Option<TaskId>>,
+    /// The owner that the kernel was last told of, or zero.
+    pub(super) reported: Cell<TaskId>,
     /// The PI lock that a waiter for a requeue may be moved to.
     pub(super) requeue_target: Cell<Key>,
     // These three are in use in a top waiter. They are written under both its bucket's lock and
@@ -77,7 +77,7 @@ impl<T: Task> Edge<T> {
             is_offered: AtomicBool::new(false),
             is_stale: AtomicBool::new(false),
             joined: Cell::new(0),
-            reported: Cell::new(None),
+            reported: Cell::new(TaskId(0)),
             requeue_target: Cell::new(Key::default()),
             ownership: Cell::new(None),
             owner: Cell::new(None),
@@ -148,14 +148,17 @@ pub(crate) fn top_waiter<'g, T, L: RawMutex>(
     next_edge(bucket, key, Kind::Owned, None)
 }
 
-/// The top waiter, or the one behind it if that is the task `id`.
+/// `top`, or the waiter behind it if that is the task `id`.
 pub(super) fn top_waiter_but<'g, T, L: RawMutex>(
     bucket: &'g Locked<'_, T, L>,
-    key: &Key,
+    top: EdgeRef<'g, T>,
     id: TaskId,
 ) -> Option<EdgeRef<'g, T>> {
-    let top = top_waiter(bucket, key)?;
-    if top.id == id { next_edge(bucket, key, Kind::Owned, Some(top.0.order())) } else { Some(top) }
+    if top.id == id {
+        next_edge(bucket, &top.0.key(), Kind::Owned, Some(top.0.order()))
+    } else {
+        Some(top)
+    }
 }
 
 /// The futex's owner, if it has one.

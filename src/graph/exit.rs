@@ -1,7 +1,5 @@
 //! Taking a task out of the graph: when it exits, and when another task withdraws it.
 
-use core::pin::pin;
-
 use lock_api::RawMutex;
 
 use super::edge::{Claim, EdgeRef, ownership};
@@ -24,11 +22,12 @@ pub(crate) enum Ending {
 impl<T: Task, L: RawMutex> Graph<T, L> {
     /// Passes on every futex that `task` owns. Nobody can name it as an owner meanwhile, nor
     /// afterwards unless it `lives_on`.
+    #[inline(never)] // Its frame is not on the stack while an exit wakes.
     pub(crate) fn disown_all(&self, task: &T, lives_on: bool) {
         run_to_end(|| {
             let (id, state) = (task.id(), task.state());
             let next;
-            let update = pin!(Update::new(self, task));
+            let update = Update::new(self, task);
             update.hold_cpu();
             let list = self.owner_lists.lock(id);
             // SAFETY: the list is locked, and the system's tables outlive its graph.
@@ -59,11 +58,12 @@ impl<T: Task, L: RawMutex> Graph<T, L> {
     }
 
     /// Ends the PI or Zircon wait of `task` from outside its future.
+    #[inline(never)] // Its frame is not on the stack of an unlock.
     pub(crate) fn end_wait(&self, task: &T, ending: Ending) {
         run_to_end(|| {
             let id = task.id();
             let lease;
-            let update = pin!(Update::new(self, task));
+            let update = Update::new(self, task);
             update.hold_cpu();
             let mut list = self.wait_lists.lock(id);
             let Some(edge) = list.find(id, true) else { return false };

@@ -27,6 +27,7 @@ mod state;
 mod transfer;
 mod update;
 mod waiter;
+mod wakeups;
 
 pub(crate) use self::edge::{Claim, ownership, top_waiter};
 pub(crate) use self::exit::Ending;
@@ -34,3 +35,4 @@ pub(crate) use self::state::Graph;
 pub(crate) use self::transfer::{NewOwner, next_to_requeue};
 pub(crate) use self::update::Update;
 pub(crate) use self::waiter::PiWaiter;
+pub(crate) use self::wakeups::PiWakeups;

@@ -60,9 +60,14 @@ impl<T> OwnerList<T> {
     ///
     /// This is the owner's list. `top` is queued and holds no ownership, and stays on its futex
     /// until it goes through [`remove`](Self::remove).
-    pub(super) unsafe fn insert(&mut self, top: EdgeRef<'_, T>, ownership: Ownership, owner: T) {
-        top.ownership.set(Some(ownership));
-        top.owner.set(Some(owner));
+    pub(super) unsafe fn insert(
+        &mut self,
+        top: EdgeRef<'_, T>,
+        ownership: &Ownership,
+        owner: Option<T>,
+    ) {
+        top.ownership.set(Some(*ownership));
+        top.owner.set(owner);
         // SAFETY: the caller's promise.
         self.0.insert(unsafe { UnsafeRef::from_raw(top.as_ptr().as_ptr()) });
     }

@@ -7,7 +7,7 @@ use super::owners::OwnerList;
 use super::update::Update;
 use crate::bucket::Locked;
 use crate::contract::sync::MutexGuard;
-use crate::contract::{Priority, Task, TaskId};
+use crate::contract::{Priority, Task};
 use crate::key::Key;
 
 /// An ownership that no waiter holds for the moment. The owner's list stays locked, so nobody sees
@@ -15,7 +15,7 @@ use crate::key::Key;
 pub(super) struct Detached<'a, T, L: RawMutex> {
     pub(super) ownership: Ownership,
     // Dropped under the lock, which the owner's exit takes: so it is never the last handle.
-    owner: T,
+    owner: Option<T>,
     /// The owner is known to be blocked on nothing.
     is_running: bool,
     list: MutexGuard<'a, L, OwnerList<T>>,
@@ -24,7 +24,7 @@ pub(super) struct Detached<'a, T, L: RawMutex> {
 impl<T: Task, L: RawMutex> Detached<'_, T, L> {
     /// Whether the owner may be blocked on another, so that a cycle could pass through it.
     pub(super) fn may_be_blocked(&self) -> bool {
-        !self.is_running && self.owner.state().may_wait_for_owner()
+        !self.is_running && self.owner.as_ref().is_some_and(|it| it.state().may_wait_for_owner())
     }
 }
 
@@ -39,7 +39,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         let ownership = top.ownership.get()?;
         let mut list = self.graph.owner_lists.lock(ownership.owner);
         // SAFETY: an edge that holds an ownership is in the list of that owner.
-        let owner = unsafe { list.remove(top) }?;
+        let owner = unsafe { list.remove(top) };
         Some(Detached { ownership, owner, is_running: ownership.claim != Claim::Held, list })
     }
 
@@ -48,48 +48,52 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     pub(super) fn adopt(
         &self,
         bucket: &mut Locked<'_, T, L>,
-        (owner, tid): (&T, TaskId),
+        (owner, tid): (&T, u32),
         claim: Claim,
         is_running: bool,
     ) -> Option<Detached<'a, T, L>> {
         let (id, since, lent) = (owner.id(), bucket.tick(), Priority::NORMAL);
         let ownership =
             Ownership { owner: id, tid, claim, lent, closes_cycle: false, since, checked: 0 };
-        let (owner, list) = (owner.clone(), self.graph.owner_lists.lock(id));
-        let adopted = Detached { ownership, owner, is_running, list };
-        (is_running || !adopted.owner.state().has_exited()).then_some(adopted)
+        let handle = Some(owner.clone());
+        let list = self.graph.owner_lists.lock(id);
+        let adopted = Detached { ownership, owner: handle, is_running, list };
+        (is_running || !owner.state().has_exited()).then_some(adopted)
     }
 
-    /// Gives an ownership to the top waiter of a futex that has none, and updates the owner's
-    /// priority. A futex without waiters keeps no owner.
+    /// Gives an ownership to the top waiter of a futex that has none, updates the owner's priority,
+    /// and unlocks its list. A futex without waiters keeps no owner.
     pub(super) fn attach(
         &self,
-        detached: Option<Detached<'a, T, L>>,
+        slot: &mut Option<Detached<'a, T, L>>,
         bucket: &mut Locked<'_, T, L>,
         key: &Key,
     ) {
-        let Some(detached) = detached else { return };
-        let Some(top) = top_waiter(bucket, key) else { return self.discard(&detached) };
-        let Detached { mut ownership, owner, mut list, .. } = detached;
+        let Some(Detached { ownership, owner, list, .. }) = slot else { return };
+        let Some(top) = top_waiter(bucket, key) else { return self.discard(slot) };
         // A pending owner lends nothing to itself, and a waiter raises nobody until it is checked.
-        ownership.lent = match top_waiter_but(bucket, key, ownership.owner) {
+        ownership.lent = match top_waiter_but(bucket, top, ownership.owner) {
             Some(_) if ownership.closes_cycle => Priority::NORMAL,
-            Some(lender) if lender.joined.get() <= ownership.checked => lender.node().priority(),
-            Some(lender) => lender.node().priority().min(ownership.lent),
+            Some(lender) if lender.joined.get() <= ownership.checked => lender.priority(),
+            Some(lender) => lender.priority().min(ownership.lent),
             None => Priority::NORMAL,
         };
         // SAFETY: this is the owner's list. Every edit of the queue detaches the ownership first,
         // under the bucket's lock, so the handle stays where it is until we return.
         let owner = unsafe {
-            list.insert(top, ownership, owner);
+            list.insert(top, ownership, owner.take());
             &*top.owner.as_ptr()
         };
-        owner.iter().for_each(|owner| self.inherit(&list, ownership.owner, owner));
+        owner.iter().for_each(|owner| self.inherit(list, ownership.owner, owner));
+        *slot = None;
     }
 
-    /// Takes from an owner what a detached ownership lent it.
-    pub(super) fn discard(&self, detached: &Detached<'a, T, L>) {
-        self.inherit(&detached.list, detached.ownership.owner, &detached.owner);
+    /// Takes from an owner what a detached ownership lent it, and unlocks its list.
+    pub(super) fn discard(&self, slot: &mut Option<Detached<'a, T, L>>) {
+        if let Some(Detached { ownership, owner: Some(owner), list, .. }) = slot {
+            self.inherit(list, ownership.owner, owner);
+        }
+        *slot = None;
     }
 
     /// Changes the futex's ownership, but for its owner.
@@ -103,6 +107,6 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         if let Some(detached) = &mut detached {
             change(&mut detached.ownership);
         }
-        self.attach(detached, bucket, key);
+        self.attach(&mut detached, bucket, key);
     }
 }

@@ -1,23 +1,21 @@
 //! Giving a futex another owner, and moving its waiters to another futex.
 
-use core::pin::Pin;
-
 use lock_api::RawMutex;
 
-use super::edge::{Claim, EdgeRef, next_edge, ownership, top_waiter_but};
+use super::edge::{Claim, EdgeRef, next_edge, ownership, top_waiter, top_waiter_but};
 use super::ownership::Detached;
 use super::update::Update;
-use crate::bucket::{Kind, Locked, Pair, Selection, Unqueued};
+use crate::bucket::{Kind, Locked, Pair, Unqueued};
 use crate::contract::sync::Ordering;
 use crate::contract::unwind::repeat_on_unwind;
-use crate::contract::{Bitset, Error, Priority, Result, Task, TaskId, reports_owners, valid};
+use crate::contract::{Bitset, Error, Priority, Result, Task, valid};
 use crate::key::Key;
 
 /// The owner to give a futex that has none.
 pub(crate) struct NewOwner<'t, T> {
     pub(crate) task: &'t T,
     /// The number by which a PI lock word names it.
-    pub(crate) tid: TaskId,
+    pub(crate) tid: u32,
     /// It is the caller, or has just been woken, and so has not exited and is blocked on nothing.
     pub(crate) is_running: bool,
 }
@@ -32,7 +30,7 @@ impl<T> Copy for NewOwner<'_, T> {}
 
 impl<'t, T: Task> NewOwner<'t, T> {
     pub(crate) fn running(task: &'t T) -> Self {
-        Self { task, tid: task.tid(), is_running: true }
+        Self { task, tid: task.tid().0 as u32, is_running: true }
     }
 }
 
@@ -51,9 +49,10 @@ pub(crate) fn next_to_requeue<'g, T, L: RawMutex>(
 impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     /// Leaves the futex without an owner.
     pub(crate) fn disown(&self, bucket: &mut Locked<'a, T, L>, key: &Key) {
-        if let Some(detached) = self.detach(bucket, key) {
+        let detached = &mut self.detach(bucket, key);
+        if detached.is_some() {
             self.report_later(bucket.bucket(), key);
-            self.discard(&detached);
+            self.discard(detached);
         }
     }
 
@@ -78,36 +77,31 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
                 adopted
                     .iter_mut()
                     .for_each(|adopted| self.check_links(bucket, key, adopted, false));
-                self.attach(adopted, bucket, key);
+                self.attach(&mut adopted, bucket, key);
             }
         });
     }
 
-    /// Takes the ownership that a waiter is about to wait for: the futex's own, or else one for
-    /// `first_owner`. Fails if that task has exited.
-    pub(super) fn detach_or_adopt(
+    /// Makes an ownership for `first_owner`, if no `owner` was detached. Fails if that task has exited.
+    pub(super) fn adopt_if_unowned(
         &self,
+        owner: &mut Option<Detached<'a, T, L>>,
         bucket: &mut Locked<'a, T, L>,
-        key: &Key,
-        first_owner: Option<NewOwner<'_, T>>,
-    ) -> Result<Option<Detached<'a, T, L>>> {
-        match (self.detach(bucket, key), first_owner) {
-            (None, Some(new)) => {
-                if bucket.next(key, Kind::Owned, None).is_some() {
-                    self.report_later(bucket.bucket(), key);
-                }
-                let adopted = self.adopt(bucket, (new.task, new.tid), Claim::Held, new.is_running);
-                adopted.map(Some).ok_or(Error::NoSuchTask)
-            }
-            (detached, _) => Ok(detached),
+        first_owner: Option<&NewOwner<'_, T>>,
+    ) -> Result<()> {
+        if let (None, Some(new)) = (&owner, first_owner) {
+            *owner = self.adopt(bucket, (new.task, new.tid), Claim::Held, new.is_running);
+            return owner.as_ref().map(drop).ok_or(Error::NoSuchTask);
         }
+        Ok(())
     }
 
     /// Makes the top waiter of a PI lock its pending owner, and unparks it. A Zircon futex, or a
     /// lock that only its owner waits for, is left without one.
     pub(crate) fn hand_over(&self, bucket: &mut Locked<'a, T, L>, key: &Key, claim: Claim) {
-        let Some(old) = ownership(bucket, key) else { return };
-        let next = top_waiter_but(bucket, key, old.owner).filter(|_| !key.is_zircon());
+        let Some(top) = top_waiter(bucket, key) else { return };
+        let Some(old) = top.ownership.get() else { return };
+        let next = top_waiter_but(bucket, top, old.owner).filter(|_| !key.is_zircon());
         let Some(next) = next else { return self.disown(bucket, key) };
         // SAFETY: the edge stays in this bucket, since a change of owner dequeues nobody.
         let next = unsafe { EdgeRef::new(next.as_ptr()) };
@@ -115,42 +109,6 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         self.unpark(next);
         self.replace_owner(bucket, key, NewOwner::running(&next.task), claim);
         self.report_owner(next, None);
-    }
-
-    /// Leaves a Zircon futex without an owner, and wakes up to `count` of its waiters. With
-    /// `at_once` they are all chosen in this hold.
-    pub(crate) fn wake(
-        self: Pin<&Self>,
-        bucket: &mut Locked<'a, T, L>,
-        key: &Key,
-        count: usize,
-        at_once: bool,
-    ) {
-        self.disown(bucket, key);
-        let selection = Selection::new(Kind::Owned, count);
-        let selection = if at_once { selection.at_once() } else { selection };
-        // SAFETY: the futex has no owner. A waiter is deferred if it is to be reported first.
-        let _ = unsafe {
-            self.wakeups().start_selection(bucket, key, selection, reports_owners::<T>())
-        };
-    }
-
-    /// Wakes the first waiter of `kind`, and returns its task. That cannot go on, or exit, before
-    /// the bucket is unlocked. If it waited for an owner, the futex is left without one.
-    pub(crate) fn wake_first(
-        self: Pin<&Self>,
-        bucket: &mut Locked<'a, T, L>,
-        key: &Key,
-        kind: Kind,
-    ) -> Option<T> {
-        let task = next_edge(bucket, key, kind, None)?.task.clone();
-        if kind == Kind::Owned {
-            self.disown(bucket, key);
-        }
-        // SAFETY: the waiter holds no ownership.
-        unsafe { self.wakeups().start_selection(bucket, key, Selection::new(kind, 1), true) }
-            .ok()?;
-        Some(task)
     }
 
     /// Moves the first waiter of `kind` on `from` to wait for the owner of `to`, which gets
@@ -171,7 +129,8 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         // other, and no hook runs meanwhile. The target outlives its wait.
         unsafe {
             let edge = EdgeRef::new(edge.as_ptr());
-            let owner = self.detach_or_adopt(pair.target(), to, first_owner)?;
+            let owner = &mut self.detach(pair.target(), to);
+            self.adopt_if_unowned(owner, pair.target(), first_owner.as_ref())?;
             self.report_later(pair.target().bucket(), to);
             pair.source().unlink(edge.node());
             self.enqueue(
@@ -197,7 +156,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         (key, kind): (&Key, Kind),
         edge: EdgeRef<'_, T>,
         priority: Priority,
-        mut owner: Option<Detached<'a, T, L>>,
+        owner: &mut Option<Detached<'a, T, L>>,
         is_limited: bool,
     ) {
         // SAFETY: the caller's promise.
@@ -231,7 +190,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         if claim.is_some() && !keeps {
             self.hand_over(bucket, &key, Claim::OwnerDied);
         }
-        let mut owner = self.detach(bucket, &key);
+        let owner = &mut self.detach(bucket, &key);
         if let Some(owner) = owner.as_mut().filter(|_| keeps) {
             owner.ownership.claim = Claim::Held;
         }

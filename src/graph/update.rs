@@ -1,14 +1,13 @@
 //! What an edit of the graph leaves to do, and the steps that do it.
 
 use core::cell::Cell;
-use core::pin::Pin;
 
 use lock_api::RawMutex;
 
 use super::edge::{EdgeRef, link_of, next_edge};
 use super::owners::OwnerList;
 use super::state::Graph;
-use crate::bucket::{BATCH, Bucket, Kind, Locked, NodeRef, Wakeups};
+use crate::bucket::{BATCH, Bucket, Handle, Kind, Locked};
 use crate::contract::unwind::{repeat_on_unwind, run_to_end};
 use crate::contract::{Priority, Task, TaskId, effective_priority, reports_owners};
 use crate::key::Key;
@@ -22,14 +21,14 @@ pub(crate) struct Update<'a, T: Task, L: RawMutex> {
     pub(super) graph: &'a Graph<T, L>,
     caller: &'a T,
     pub(super) caller_id: TaskId,
-    wakeups: Wakeups<'a, T, L>,
+    unparked: Cell<Option<Handle<T>>>,
     holds_cpu: Cell<bool>,
     pub(super) check: Cell<Option<Check<'a, T, L>>>,
     /// A requeue starts the most walks, from the old and new owners of two futexes. A step of a
     /// walk adds at most one before it is struck off.
     walks: [Cell<Option<Walk>>; 5],
     /// How many tasks the current walk has raised.
-    raises: Cell<usize>,
+    raises: Cell<u32>,
     /// The futexes whose waiters may be blocked on another owner than the kernel was told.
     crowds: [Cell<Option<Crowd<'a, T, L>>>; 2],
     lowers_caller: Cell<bool>,
@@ -54,7 +53,9 @@ impl<T, L> Clone for Check<'_, T, L> {
 impl<T, L> Copy for Check<'_, T, L> {}
 
 /// A task whose place in its queue may not match its priority, and the raises that led to it.
-type Walk = (TaskId, usize);
+#[derive(Clone, Copy)]
+#[repr(C, packed(4))]
+struct Walk(TaskId, u32);
 
 type Crowd<'a, T, L> = (&'a Bucket<T, L>, Key);
 
@@ -65,7 +66,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
             graph,
             caller,
             caller_id: caller.id(),
-            wakeups: Wakeups::new(),
+            unparked: Cell::new(None),
             holds_cpu: Cell::new(false),
             check: Cell::new(None),
             walks: Default::default(),
@@ -75,14 +76,9 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         }
     }
 
-    pub(super) fn wakeups(self: Pin<&Self>) -> Pin<&Wakeups<'a, T, L>> {
-        // SAFETY: the field is never moved.
-        unsafe { self.map_unchecked(|update| &update.wakeups) }
-    }
-
-    /// Unparks the task of `edge`, once the locks are gone.
+    /// Unparks the task of `edge`, once the locks are gone. A step unparks at most one.
     pub(super) fn unpark(&self, edge: EdgeRef<'_, T>) {
-        self.wakeups.push(edge.node());
+        self.unparked.set(self.unparked.take().or_else(|| edge.node().replace_handle(None)));
     }
 
     /// Turns preemption off until the unparks are done. No lock is held.
@@ -118,8 +114,8 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         repeat_on_unwind(|| {
             let (base, state) = (task.priority(), task.state());
             let (before, after) = (base.max(state.inherited()), base.max(inherited));
-            let raises = self.raises.get() + usize::from(after > before);
-            if raises <= self.graph.chain_limit {
+            let raises = self.raises.get().saturating_add((after > before).into());
+            if raises as usize <= self.graph.chain_limit {
                 state.set_inherited(inherited);
                 if after != before {
                     self.walk_from(id, raises);
@@ -129,15 +125,16 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         });
     }
 
-    pub(super) fn walk_from(&self, id: TaskId, raises: usize) {
-        let slot = self.walks.iter().find(|slot| slot.get().is_none_or(|walk| walk.0 == id));
+    pub(super) fn walk_from(&self, id: TaskId, raises: u32) {
+        let slot = self.walks.iter().find(|slot| slot.get().is_none_or(|Walk(task, _)| task == id));
         debug_assert!(slot.is_some());
-        slot.into_iter().for_each(|slot| slot.set(Some((id, raises))));
+        slot.into_iter().for_each(|slot| slot.set(Some(Walk(id, raises))));
     }
 
     /// One step of a chain walk: it moves a task to its place in its queue, which updates that
     /// queue's owner.
-    fn walk(&self, id: TaskId, raises: usize) {
+    #[inline(never)] // Each kind of step has a frame of its own, which keeps the stack shallow.
+    fn walk(&self, id: TaskId, raises: u32) {
         let Some(mut visit) = self.graph.visit(id) else { return };
         self.raises.set(raises);
         let before = visit.edge.node().priority();
@@ -147,9 +144,9 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         // If another walk made this step first, its task may be less urgent than the priority that
         // it carries, and have lost the CPU. So a boost goes on to the end of the chain.
         let was_made = before == visit.edge.node().priority() && before > Priority::NORMAL;
-        if was_made && (1..self.graph.chain_limit).contains(&raises) {
+        if was_made && (1..self.graph.chain_limit).contains(&(raises as usize)) {
             let owner = link_of(&visit.bucket, visit.edge).map(|(ownership, _)| ownership.owner);
-            owner.into_iter().for_each(|owner| self.walk_from(owner, raises + 1));
+            owner.into_iter().for_each(|owner| self.walk_from(owner, raises.saturating_add(1)));
         }
     }
 
@@ -161,7 +158,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     pub(super) unsafe fn refresh(&self, bucket: &mut Locked<'_, T, L>, edge: EdgeRef<'_, T>) {
         let (node, priority) = (edge.node(), effective_priority(&edge.task));
         if node.kind() != Kind::Chosen && node.priority() != priority {
-            let owner = self.detach(bucket, &node.key());
+            let owner = &mut self.detach(bucket, &node.key());
             // SAFETY: the caller's promise.
             unsafe { bucket.reprioritise(node, priority) };
             self.attach(owner, bucket, &node.key());
@@ -179,7 +176,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     }
 
     pub(super) fn report_owner(&self, edge: EdgeRef<'_, T>, owner: Option<(TaskId, &T)>) {
-        let (id, owner) = owner.unzip();
+        let (id, owner) = owner.map_or((TaskId(0), None), |(id, owner)| (id, Some(owner)));
         if reports_owners::<T>() && edge.reported.get() != id {
             let _order = self.graph.owner_lists.lock(edge.id);
             edge.reported.set(id);
@@ -198,6 +195,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     }
 
     /// Reports the waiters of a futex, a batch in each hold.
+    #[inline(never)] // As for `walk`.
     fn report_crowd(&self, bucket: &Bucket<T, L>, key: &Key) {
         let (mut after, mut start) = (None, None);
         loop {
@@ -216,17 +214,14 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     /// Does the next piece of work, and returns whether there was one. A piece is struck off only
     /// when it is done, so one that unwinds is done again.
     fn step(&self) -> bool {
-        // SAFETY: the nodes that this update wakes are edges, and are shown under their lock.
-        let unblock =
-            |node: NodeRef<'_, T>| self.report_owner(unsafe { EdgeRef::new(node.as_ptr()) }, None);
-        if self.wakeups.step(reports_owners::<T>().then_some(unblock)) {
-            return true;
+        if let Some(handle) = self.unparked.take() {
+            handle.wake();
         }
         if self.holds_cpu.replace(false) {
             self.caller.enable_preemption();
         }
         self.raises.set(0);
-        if let Some((slot, (id, raises))) = pending(&self.walks) {
+        if let Some((slot, Walk(id, raises))) = pending(&self.walks) {
             self.walk(id, raises);
             slot.set(None);
         } else if let Some(check) = self.check.get() {

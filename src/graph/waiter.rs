@@ -1,7 +1,7 @@
 //! An edge as its own task sees it: in the graph while pinned, and taken out by its drop.
 
 use core::marker::PhantomData;
-use core::pin::{Pin, pin};
+use core::pin::Pin;
 use core::ptr::NonNull;
 
 use lock_api::RawMutex;
@@ -85,7 +85,8 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
     ) -> Result<()> {
         valid(self.edge.entry.node.place() == Err(Unqueued::Idle))?;
         let priority = effective_priority(&self.edge.task);
-        let owner = update.detach_or_adopt(bucket, key, first_owner)?;
+        let owner = &mut update.detach(bucket, key);
+        update.adopt_if_unowned(owner, bucket, first_owner.as_ref())?;
         // SAFETY: the edge is not queued, and then is in this locked bucket, which lives for `'a`.
         // It is pinned, and its drop dequeues it.
         unsafe {
@@ -115,7 +116,7 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
         self.edge.requeue_target.set(target);
         // SAFETY: as in `join`.
         unsafe {
-            update.enqueue(bucket, (key, Kind::RequeuePi), self.edge(), priority, None, false)
+            update.enqueue(bucket, (key, Kind::RequeuePi), self.edge(), priority, &mut None, false)
         };
         Ok(())
     }
@@ -146,7 +147,12 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
         if !self.edge.is_offered.load(Ordering::Relaxed) {
             return Ok(self.edge.entry.node.is_over());
         }
-        let update = pin!(Update::new(self.graph, &self.edge.task));
+        self.accept(write_word)
+    }
+
+    #[inline(never)] // As for `dequeue`.
+    fn accept(&self, write_word: impl FnOnce() -> Attempt<()>) -> Attempt<bool> {
+        let update = Update::new(self.graph, &self.edge.task);
         let Some(mut bucket) = self.lock_bucket() else { return Ok(true) };
         // SAFETY: the edge is in this locked bucket, and this is its task.
         unsafe {
@@ -190,7 +196,7 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
 
     #[inline(never)] // Its frame is not on the stack while the wait begins.
     fn dequeue(&self) {
-        let update = pin!(Update::new(self.graph, &self.edge.task));
+        let update = Update::new(self.graph, &self.edge.task);
         if self.edge.is_offered.load(Ordering::Relaxed) {
             update.hold_cpu();
         }

@@ -11,8 +11,8 @@ use crate::contract::{
 use crate::futexes::Futexes;
 use crate::pi::{LockPi, WaitRequeuePi};
 use crate::requeue::{Requeue, Requeued};
-use crate::robust_unlock::PendingSlot;
-use crate::user::{Attempt, Keys, Mode};
+use crate::robust_unlock::{PendingSlot, RobustUnlock};
+use crate::user::{Attempt, Keys};
 
 const WAIT: u32 = 0;
 const WAKE: u32 = 1;
@@ -59,23 +59,20 @@ pub(super) fn may_block(call: &Call) -> bool {
     matches!(op, Some(WAIT | WAIT_BITSET | LOCK_PI | LOCK_PI2 | WAIT_REQUEUE_PI))
 }
 
-/// Makes a call that has `FUTEX_ROBUST_UNLOCK`. The fifth argument of these points to a slot.
-pub(super) async fn robust_unlock<M: Mode, T: Task, L: RawMutex>(
-    futexes: &Futexes<T, L>,
-    task: &T,
-    give_up: impl Fn() -> Result<()>,
+/// Decodes a call that has `FUTEX_ROBUST_UNLOCK`. The fifth argument of these points to a slot.
+pub(super) fn robust_unlock<'a, T: Task, L: RawMutex>(
+    futexes: &'a Futexes<T, L>,
+    task: &'a T,
     call: &Call,
-) -> Result<usize> {
+) -> RobustUnlock<'a, T, L> {
     let width = if call.uint::<1>() & ROBUST_LIST32 == 0 { Width::Bits64 } else { Width::Bits32 };
-    let (word, slot) = (first(call), PendingSlot::new(call.addr::<4>(), width));
     let bitset = match op(call).map(|op| op & !ROBUST_UNLOCK) {
-        Some(WAKE) => Bitset::ANY,
-        Some(WAKE_BITSET) => bitset(call),
-        _ => return futexes.run_robust_unlock_pi::<M>(task, give_up, word, slot).await.map(|()| 0),
+        Some(WAKE) => Some(Bitset::ANY),
+        Some(WAKE_BITSET) => Some(bitset(call)),
+        _ => None,
     };
-    futexes
-        .run_robust_unlock::<M>(task, give_up, word, slot, at_least_one(call.int::<2>()), bitset)
-        .await
+    let wake = bitset.map(|bitset| (at_least_one(call.int::<2>()), bitset));
+    RobustUnlock::new(futexes, task, first(call), PendingSlot::new(call.addr::<4>(), width), wake)
 }
 
 /// Makes a call that cannot block. The fourth argument of these is a count, or nothing.

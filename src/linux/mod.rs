@@ -38,7 +38,7 @@ use crate::contract::{Deadline, Parker, Result, Task, TaskParker};
 use crate::futexes::Futexes;
 use crate::sleep;
 use crate::user::{
-    Attempt, Awaiting, Blocking, Keys, at_once, interruption, on_signal, retry, retry_async,
+    Attempt, Keys, interruption, on_signal, retry, retry_async, run_steps, run_steps_async,
 };
 use crate::waitv::Waitv;
 
@@ -60,43 +60,52 @@ pub fn syscall_with<T: Task, L: RawMutex>(
     if let Some((word, count)) = futex::private_wake(&call) {
         return Outcome::of(futexes.wake(task, word, count));
     }
-    dispatch(futexes, task, parker, &call)
+    if may_block(&call) {
+        block(futexes, task, parker, &call)
+    } else {
+        run(futexes, task, parker, &call)
+    }
 }
 
+/// Makes a call that cannot block.
 #[inline(never)] // A private wake needs none of its frame.
-fn dispatch<T: Task, L: RawMutex>(
+fn run<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     parker: &(impl Parker + ?Sized),
     call: &Call,
 ) -> Outcome {
     let give_up = || interruption(task, parker, None);
-    if futex::is_robust_unlock(call) {
-        return Outcome::of(at_once(futex::robust_unlock::<Blocking, T, L>(
-            futexes, task, give_up, call,
-        )));
-    }
-    if !may_block(call) {
-        return Outcome::of(retry(task, give_up, |keys| immediate(futexes, task, keys, call)));
-    }
-    let sleeper @ Sleeper { request, deadline } =
-        match retry(task, give_up, |_| decode(futexes, task, call)) {
-            Ok(sleeper) => sleeper,
-            Err(error) => return Outcome::of(Err(error)),
-        };
-    sleeper.outcome(
-        call,
-        match request {
-            Request::Wait(watch) => futexes.wait_with(task, parker, watch, deadline).map(|()| 0),
-            Request::Waitv => block_on_array(futexes, task, parker, call, deadline),
-            Request::LockPi(lock) => {
-                futexes.block_in_graph(task, parker, lock, deadline).map(|()| 0)
-            }
-            Request::WaitRequeuePi(wait) => {
-                futexes.block_in_graph(task, parker, wait, deadline).map(|()| 0)
-            }
-        },
-    )
+    Outcome::of(if futex::is_robust_unlock(call) {
+        run_steps(task, give_up, &mut futex::robust_unlock(futexes, task, call))
+    } else {
+        retry(task, give_up, |keys| immediate(futexes, task, keys, call))
+    })
+}
+
+/// Makes a call that may block.
+#[inline(never)] // As for `run`.
+fn block<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    parker: &(impl Parker + ?Sized),
+    call: &Call,
+) -> Outcome {
+    let decoded =
+        &retry(task, || interruption(task, parker, None), |_| decode(futexes, task, call));
+    let sleeper @ Sleeper { request, deadline } = match decoded {
+        Ok(sleeper) => sleeper,
+        Err(error) => return Outcome::of(Err(*error)),
+    };
+    let result = match request {
+        Request::Wait(watch) => futexes.wait_with(task, parker, *watch, *deadline).map(|()| 0),
+        Request::Waitv => block_on_array(futexes, task, parker, call, *deadline),
+        Request::LockPi(lock) => futexes.block_in_graph(task, parker, *lock, *deadline).map(|()| 0),
+        Request::WaitRequeuePi(wait) => {
+            futexes.block_in_graph(task, parker, *wait, *deadline).map(|()| 0)
+        }
+    };
+    sleeper.outcome(call, result)
 }
 
 #[inline(never)] // Its frame is on the stack of no other call.
@@ -122,7 +131,7 @@ pub async fn syscall_async<T: Task, L: RawMutex>(
     let (call, give_up) = (&call, on_signal(task));
     if futex::is_robust_unlock(call) {
         return Outcome::of(
-            futex::robust_unlock::<Awaiting, T, L>(futexes, task, give_up, call).await,
+            run_steps_async(task, give_up, futex::robust_unlock(futexes, task, call)).await,
         );
     }
     if !may_block(call) {
@@ -172,6 +181,7 @@ fn immediate<T: Task, L: RawMutex>(
 }
 
 /// Decodes a call that may block.
+#[inline(never)] // Its frame is gone before the wait begins.
 fn decode<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,

@@ -1,6 +1,6 @@
 //! Taking and releasing a Linux PI lock.
 
-use core::pin::{Pin, pin};
+use core::pin::Pin;
 
 use lock_api::RawMutex;
 
@@ -70,7 +70,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     pub(crate) fn attempt_try_lock_pi(&self, task: &T, keys: &Keys, word: Word) -> Attempt<()> {
         let graph = self.graph()?;
         let lock = PiLock::find_owner(task, self.locate_lock(task, keys, word)?)?;
-        let update = pin!(Update::new(graph, task));
+        let update = Update::new(graph, task);
         let mut bucket = lock.site.bucket.lock_word(&lock.site.key);
         match lock.try_acquire(task, &bucket, task, 0)? {
             Tried::Acquired => {
@@ -108,7 +108,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             graph.end_wait(task, Ending::IfPending);
         }
 
-        let update = pin!(Update::new(graph, task));
+        let update = Update::new(graph, task);
         update.hold_cpu();
         let mut bucket = site.bucket.lock_word(&site.key);
         let Some(kind) = bucket.first_kind(&site.key) else {
@@ -129,18 +129,19 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
 pub(crate) struct LockPi(pub(crate) Word);
 
 impl<T: Task, L: RawMutex> PiCall<T, L> for LockPi {
+    #[inline(never)] // Its frame is gone before the update walks any chain.
     fn begin<'a>(
         &self,
         futexes: &'a Futexes<T, L>,
         task: &'a T,
         keys: &Keys,
         waiter: Pin<&PiWaiter<'a, T, L>>,
+        update: &Update<'a, T, L>,
     ) -> Attempt<()> {
         let lock = PiLock::find_owner(task, futexes.locate_lock(task, keys, self.0)?)?;
         let key = &lock.site.key;
         waiter.list()?;
 
-        let update = pin!(Update::new(futexes.graph()?, task));
         let mut bucket = lock.site.bucket.lock_word(key);
         bucket.announce();
         match lock.try_acquire(task, &bucket, task, 0)? {
@@ -155,7 +156,7 @@ impl<T: Task, L: RawMutex> PiCall<T, L> for LockPi {
                 if id == Some(task.id()) {
                     return Err(Error::Deadlock.into());
                 }
-                waiter.join(&update, &mut bucket, key, owner).map_err(|_| lock.owner_is_gone(task))
+                waiter.join(update, &mut bucket, key, owner).map_err(|_| lock.owner_is_gone(task))
             }
         }
     }

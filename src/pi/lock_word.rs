@@ -66,7 +66,8 @@ impl<'a, T: Task, L: RawMutex> PiLock<'a, T, L> {
         let (named, tid) = (TaskId(found & OWNER), taker.tid());
         let ownership = ownership(bucket, key);
         // The owner may have the same number in another PID namespace.
-        let is_namesake = ownership.is_some_and(|o| o.tid == named && o.owner != taker.id());
+        let is_namesake =
+            ownership.is_some_and(|o| u64::from(o.tid) == named.0 && o.owner != taker.id());
         if named == tid && !is_namesake {
             return Err(Error::Deadlock.into());
         }
@@ -76,7 +77,7 @@ impl<'a, T: Task, L: RawMutex> PiLock<'a, T, L> {
             let has_died = ownership.claim == Claim::OwnerDied;
             // An exiting owner's robust list clears its id before the graph passes the lock on.
             let is_dying = found & (OWNER | OWNER_DIED) == OWNER_DIED;
-            valid(named == ownership.tid || has_died || is_dying)?;
+            valid(named.0 == ownership.tid.into() || has_died || is_dying)?;
 
             let is_pending = ownership.claim != Claim::Held && ownership.owner != taker.id();
             let outranks = |top| effective_priority(taker) > top;
@@ -101,7 +102,7 @@ impl<'a, T: Task, L: RawMutex> PiLock<'a, T, L> {
         if key.is_private() && owner.mm().id() != mm.id() && !owner.state().has_exited() {
             return Err(Error::Denied.into());
         }
-        Ok(Tried::Held(Some(NewOwner { task: owner, tid: named, is_running: false })))
+        Ok(Tried::Held(Some(NewOwner { task: owner, tid: named.0 as u32, is_running: false })))
     }
 
     /// What it means that the graph refused the owner, as one that has exited. Its robust list may

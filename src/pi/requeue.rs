@@ -12,7 +12,7 @@ use crate::contract::{
     Access, Deadline, Error, Parker, Result, Task, TaskParker, UserAddr, Watch, Word, valid,
 };
 use crate::futexes::Futexes;
-use crate::graph::{NewOwner, PiWaiter, Update, next_to_requeue, ownership};
+use crate::graph::{NewOwner, PiWaiter, PiWakeups, Update, next_to_requeue, ownership};
 use crate::requeue::Requeued;
 use crate::sleep::Cancel;
 use crate::user::{Attempt, Keys, on_signal, retry};
@@ -89,11 +89,12 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         let lock = PiLock::find_owner(task, target)?;
         let (from_key, to_key) = (&source.key, &lock.site.key);
 
-        let update = pin!(Update::new(graph, task));
+        let update = Update::new(graph, task);
         let known = ownership(&target.bucket.lock(), to_key).map(|ownership| ownership.owner);
         let searched = known.or(lock.owner.as_ref().ok().map(T::id));
         let would_deadlock = update.would_deadlock(searched);
         update.hold_cpu();
+        let wakeups = pin!(PiWakeups::new(&update));
         let mut pair = Pair::lock_words((source.bucket, from_key), (target.bucket, to_key));
         pair.target().announce();
         source.word.compare(task.mm(), from.value)?;
@@ -105,7 +106,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             lock.try_acquire(task, pair.target(), &first, if more == 0 { 0 } else { WAITERS })?;
         drop(first);
         let winner = match tried {
-            Tried::Acquired => update.as_ref().wake_first(pair.source(), from_key, Kind::RequeuePi),
+            Tried::Acquired => wakeups.wake_first(pair.source(), from_key, Kind::RequeuePi),
             Tried::Held(_) => None,
         };
         let first_owner = match tried {
@@ -143,12 +144,14 @@ pub(crate) struct WaitRequeuePi {
 impl<T: Task, L: RawMutex> PiCall<T, L> for WaitRequeuePi {
     const INTERRUPTED_IN_LINE: Error = Error::Busy;
 
+    #[inline(never)] // Its frame is gone before the update walks any chain.
     fn begin<'a>(
         &self,
         futexes: &'a Futexes<T, L>,
         task: &'a T,
         keys: &Keys,
         waiter: Pin<&PiWaiter<'a, T, L>>,
+        update: &Update<'a, T, L>,
     ) -> Attempt<()> {
         valid(self.watch.is_valid() && self.watch.word.addr != self.lock.addr)?;
         let target = futexes.locate_lock(task, keys, self.lock)?.key;
@@ -157,11 +160,10 @@ impl<T: Task, L: RawMutex> PiCall<T, L> for WaitRequeuePi {
         valid(site.key != target)?;
         waiter.list()?;
 
-        let update = pin!(Update::new(futexes.graph()?, task));
         let mut bucket = site.bucket.lock_word(&site.key);
         bucket.announce();
         site.word.compare(task.mm(), self.watch.value)?;
-        Ok(waiter.join_for_requeue(&update, &mut bucket, &site.key, target)?)
+        Ok(waiter.join_for_requeue(update, &mut bucket, &site.key, target)?)
     }
 
     fn lock_word(&self) -> UserAddr {

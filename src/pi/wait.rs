@@ -9,7 +9,7 @@ use crate::bucket::Handle;
 use crate::contract::lock_bits::{OWNER_DIED, WAITERS};
 use crate::contract::{Deadline, Error, Parker, Result, Size, Task, UserAddr};
 use crate::futexes::Futexes;
-use crate::graph::PiWaiter;
+use crate::graph::{PiWaiter, Update};
 use crate::sleep::{self, Cancel, Sleep};
 use crate::user::{Attempt, Keys, UserWord};
 
@@ -25,6 +25,7 @@ pub(crate) trait PiCall<T: Task, L: RawMutex> {
         task: &'a T,
         keys: &Keys,
         waiter: Pin<&PiWaiter<'a, T, L>>,
+        update: &Update<'a, T, L>,
     ) -> Attempt<()>;
 
     /// The word of the PI lock that the task may be handed.
@@ -74,10 +75,11 @@ impl<'a, T: Task, L: RawMutex, C> PiWait<'a, T, L, C> {
 impl<T: Task, L: RawMutex, C: PiCall<T, L>> Sleep<T> for PiWait<'_, T, L, C> {
     type Output = ();
 
+    #[inline(never)] // Its update is gone from the stack before the wait ends with another.
     fn begin(self: Pin<&Self>, keys: &Keys, handle: impl Fn() -> Handle<T>) -> Attempt<()> {
-        self.futexes.graph()?;
-        self.waiter.set_handle(handle());
-        self.call.begin(self.futexes, self.task, keys, self.project_ref().waiter)?;
+        let (graph, waiter) = (self.futexes.graph()?, self.project_ref().waiter);
+        waiter.set_handle(handle());
+        self.call.begin(self.futexes, self.task, keys, waiter, &Update::new(graph, self.task))?;
         Ok(self.waiter.check_not_withdrawn()?)
     }
 

@@ -8,7 +8,7 @@ use super::wait::PiCall;
 use crate::bucket::{Bucket, Kind, Locked, Pair};
 use crate::contract::{Error, Mm, Result, Size, Task, TaskId, UserAddr, valid};
 use crate::futexes::Futexes;
-use crate::graph::{NewOwner, PiWaiter, Update, ownership};
+use crate::graph::{NewOwner, PiWaiter, PiWakeups, Update, ownership};
 use crate::key::Key;
 use crate::user::{Attempt, Keys, UserWord};
 
@@ -35,10 +35,11 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     pub(crate) fn zircon_wake(&self, task: &T, addr: UserAddr, wake: Wake) -> Result<()> {
         let (graph, (bucket, key)) = (self.graph()?, self.locate_zircon(task, addr)?);
         if bucket.may_have_waiters() {
-            let update = pin!(Update::new(graph, task));
+            let update = Update::new(graph, task);
             wake.hold_cpu(&update);
+            let wakeups = pin!(PiWakeups::new(&update));
             let mut bucket = bucket.lock_word(&key);
-            if let Some(woken) = wake.start(update.as_ref(), &mut bucket, &key, false) {
+            if let Some(woken) = wake.start(wakeups, &mut bucket, &key, false) {
                 update.set_owner(&mut bucket, &key, NewOwner::running(&woken));
             }
         }
@@ -58,8 +59,9 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         word.compare(task.mm(), op.expected.into())?;
         let owner = check_owner(task, op.owner?)?;
 
-        let update = pin!(Update::new(graph, task));
+        let update = Update::new(graph, task);
         op.wake.hold_cpu(&update);
+        let wakeups = pin!(PiWakeups::new(&update));
         loop {
             let held = owner.map(|owner| graph.hold_task(owner.task.id()));
             let mut pair = Pair::lock(source, target);
@@ -73,7 +75,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             }
 
             // The source has no owner while its waiters move, and the target its new one.
-            let woken = op.wake.start(update.as_ref(), pair.source(), &from, true);
+            let woken = op.wake.start(wakeups, pair.source(), &from, true);
             assign(&update, pair.target(), &to, owner);
             let mut owner = owner;
             let mut left = op.move_count;
@@ -118,13 +120,15 @@ impl Wake {
     /// cannot exit before the bucket is unlocked.
     fn start<'a, T: Task, L: RawMutex>(
         self,
-        update: Pin<&Update<'a, T, L>>,
+        wakeups: Pin<&mut PiWakeups<'_, 'a, T, L>>,
         bucket: &mut Locked<'a, T, L>,
         key: &Key,
         at_once: bool,
     ) -> Option<T> {
-        let Self::Release(count) = self else { return update.wake_first(bucket, key, Kind::Owned) };
-        update.wake(bucket, key, count, at_once);
+        let Self::Release(count) = self else {
+            return wakeups.wake_first(bucket, key, Kind::Owned);
+        };
+        wakeups.wake(bucket, key, count, at_once);
         None
     }
 }
@@ -132,7 +136,7 @@ impl Wake {
 /// An owner of another address space could never release the futex, so it is not boosted.
 fn check_owner<'o, T: Task>(task: &T, owner: Option<&'o T>) -> Result<Option<NewOwner<'o, T>>> {
     valid(owner.is_none_or(|owner| owner.mm().id() == task.mm().id()))?;
-    Ok(owner.map(|task| NewOwner { task, tid: TaskId(0), is_running: false }))
+    Ok(owner.map(|task| NewOwner { task, tid: 0, is_running: false }))
 }
 
 /// Gives the futex to `owner`, unless that task has it already and is lent its priority.
@@ -159,12 +163,14 @@ pub(crate) struct ZirconWait<'o, T> {
 }
 
 impl<T: Task, L: RawMutex> PiCall<T, L> for ZirconWait<'_, T> {
+    #[inline(never)] // Its frame is gone before the update walks any chain.
     fn begin<'a>(
         &self,
         futexes: &'a Futexes<T, L>,
         task: &'a T,
         _: &Keys,
         waiter: Pin<&PiWaiter<'a, T, L>>,
+        update: &Update<'a, T, L>,
     ) -> Attempt<()> {
         let (graph, (bucket, key)) = (futexes.graph()?, futexes.locate_zircon(task, self.addr)?);
         let word = UserWord::new(task.mm(), self.addr, Size::U32)?;
@@ -173,7 +179,6 @@ impl<T: Task, L: RawMutex> PiCall<T, L> for ZirconWait<'_, T> {
         valid(owner.is_none_or(|owner| owner.task.id() != task.id()))?;
         waiter.list()?;
 
-        let update = pin!(Update::new(graph, task));
         loop {
             let held = owner.map(|owner| graph.hold_task(owner.task.id()));
             let mut bucket = bucket.lock();
@@ -183,10 +188,10 @@ impl<T: Task, L: RawMutex> PiCall<T, L> for ZirconWait<'_, T> {
             bucket.announce();
             word.compare(task.mm(), self.expected.into())?;
             valid(held.as_ref().is_none_or(|held| !held.waits_on(&bucket, &key)))?;
-            assign(&update, &mut bucket, &key, owner);
+            assign(update, &mut bucket, &key, owner);
             // A task that has exited counts as no owner.
-            let joined = waiter.join(&update, &mut bucket, &key, owner);
-            return Ok(joined.or_else(|_| waiter.join(&update, &mut bucket, &key, None))?);
+            let joined = waiter.join(update, &mut bucket, &key, owner);
+            return Ok(joined.or_else(|_| waiter.join(update, &mut bucket, &key, None))?);
         }
     }
 

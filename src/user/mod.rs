@@ -8,10 +8,9 @@
 mod access;
 mod attempt;
 mod retry;
+mod steps;
 
 pub(crate) use self::access::{UserWord, pointer, read, write};
 pub(crate) use self::attempt::{Attempt, Found, Keys, Stop};
-pub(crate) use self::retry::{
-    Awaiting, Blocking, Mode, Patience, always, at_once, interruption, on_signal, resolve, retry,
-    retry_async, retry_in,
-};
+pub(crate) use self::retry::{Patience, interruption, on_signal, resolve, retry, retry_async};
+pub(crate) use self::steps::{Steps, run_steps, run_steps_async};

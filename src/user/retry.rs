@@ -1,8 +1,5 @@
 //! The loop around an attempt, blocking and async.
 
-use core::pin::pin;
-use core::task::{Context, Poll, Waker};
-
 use super::attempt::{Attempt, Found, Keys, Stop};
 use crate::contract::{
     Access, Deadline, Error, Fault, Mm, Parker, Result, Task, TaskParker, UserAddr,
@@ -54,11 +51,6 @@ pub(crate) fn interruption(
 /// When a call with no deadline and no parker gives up.
 pub(crate) fn on_signal(task: &impl Task) -> impl Fn() -> Result<()> + Copy {
     move || interruption(task, &TaskParker(task), None)
-}
-
-/// When a step gives up that cannot be restarted, or heeds no signal: once patience has run out.
-pub(crate) fn always() -> Result<()> {
-    Err(Error::Interrupted)
 }
 
 /// Repeats `attempt` until it succeeds or fails for good, or until it has stopped many times and
@@ -118,47 +110,4 @@ pub(crate) async fn resolve<T: Task>(task: &T, stop: Stop) -> Result<Option<Foun
         Stop::Raced | Stop::Failed(_) => task.reschedule(),
     }
     Ok(None)
-}
-
-/// Which of the two loops a call uses. One that makes several attempts in a row, such as an exit,
-/// is written once, as an `async fn` that is given its mode.
-pub(crate) trait Mode {
-    const AWAITS: bool;
-}
-
-/// The mode whose futures are ready [`at_once`].
-pub(crate) struct Blocking;
-
-impl Mode for Blocking {
-    const AWAITS: bool = false;
-}
-
-pub(crate) struct Awaiting;
-
-impl Mode for Awaiting {
-    const AWAITS: bool = true;
-}
-
-/// [`retry`] or [`retry_async`], as the mode says.
-pub(crate) async fn retry_in<M: Mode, V>(
-    task: &impl Task,
-    give_up: impl Fn() -> Result<()>,
-    attempt: impl FnMut(&Keys) -> Attempt<V>,
-) -> Result<V> {
-    if M::AWAITS {
-        retry_async(task, give_up, attempt).await
-    } else {
-        retry(task, give_up, attempt)
-    }
-}
-
-/// Runs a call in the [`Blocking`] mode, which takes one poll.
-#[inline]
-pub(crate) fn at_once<V>(call: impl Future<Output = V>) -> V {
-    let mut call = pin!(call);
-    loop {
-        if let Poll::Ready(value) = call.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            return value;
-        }
-    }
 }
