@@ -82,27 +82,12 @@ impl From<Space> for Only32Bits {
 }
 
 #[track_caller]
-fn word(addr: UserAddr, size: Size) -> UserAddr {
+fn assert_32_bits(addr: UserAddr, size: Size) {
     assert_eq!((size, addr.0 % 4), (Size::U32, 0), "this kernel has no such access");
-    addr
 }
 
 impl Mm for Only32Bits {
-    fn id(&self) -> SpaceId {
-        self.0.id()
-    }
-
-    fn is_user(&self, addr: UserAddr) -> bool {
-        self.0.is_user(addr)
-    }
-
-    fn try_load(&self, addr: UserAddr, size: Size) -> Result<u64, Fault> {
-        self.0.try_load(word(addr, size), size)
-    }
-
-    fn try_compare_exchange(&self, a: UserAddr, s: Size, old: u64, new: u64) -> Result<u64, Fault> {
-        self.0.try_compare_exchange(word(a, s), s, old, new)
-    }
+    forward_required_hooks!(assert_32_bits);
 
     fn fault_in(&self, addr: UserAddr, access: Access) -> Result<(), Fault> {
         assert_interrupts_on();

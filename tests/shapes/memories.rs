@@ -5,9 +5,10 @@ use kfutex::{Access, Backing, Fault, Mm, Size, SpaceId, UserAddr};
 
 use crate::locks::assert_interrupts_on;
 
-/// The four required hooks of `Mm`, for a newtype around a hosted space.
+/// The four required hooks of `Mm`, for a newtype around a hosted space. Each access is first
+/// shown to `$check`, if there is one.
 macro_rules! forward_required_hooks {
-    () => {
+    ($($check:ident)?) => {
         fn id(&self) -> SpaceId {
             self.0.id()
         }
@@ -17,10 +18,12 @@ macro_rules! forward_required_hooks {
         }
 
         fn try_load(&self, addr: UserAddr, size: Size) -> Result<u64, Fault> {
+            $($check(addr, size);)?
             self.0.try_load(addr, size)
         }
 
         fn try_compare_exchange(&self, a: UserAddr, s: Size, x: u64, y: u64) -> Result<u64, Fault> {
+            $($check(a, s);)?
             self.0.try_compare_exchange(a, s, x, y)
         }
     };
