@@ -82,6 +82,9 @@ pub mod testkit;
 pub use lock_api;
 
 pub use crate::builder::Builder;
+#[cfg(all(feature = "_count", not(kfutex_loom)))]
+#[doc(hidden)]
+pub use crate::contract::sync::counted::field_accesses;
 pub use crate::contract::{
     Access, Backing, Bitset, Clock, Critical, CriticalLock, Deadline, Error, Fault, Inheritance,
     Mm, Nanos, NodeId, ObjectId, Parker, Priority, Result, Size, SpaceId, SpinLock, Task, TaskId,

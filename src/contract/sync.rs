@@ -8,13 +8,20 @@ pub(crate) use imp::{
 
 #[cfg(not(kfutex_loom))]
 mod imp {
+    #[cfg(not(feature = "_count"))]
     pub(crate) use core::cell::Cell;
     pub(crate) use core::sync::atomic::{
         AtomicBool, AtomicPtr, AtomicU16, AtomicUsize, Ordering, fence,
     };
 
     pub(crate) use lock_api::{Mutex, MutexGuard};
+
+    #[cfg(feature = "_count")]
+    pub(crate) use super::counted::Cell;
 }
+
+#[cfg(all(feature = "_count", not(kfutex_loom)))]
+pub(crate) mod counted;
 
 #[cfg(kfutex_loom)]
 #[path = "sync/loom.rs"]
