@@ -30,7 +30,7 @@ fn a_waiter_sets_waiters_boosts_the_owner_and_is_handed_the_lock() {
 
         s.unlock_pi(&s.main, lock).unwrap();
         assert_eq!((s.get(lock), s.main.runs_at()), (locker.task.tid() | WAITERS, 0));
-        assert_eq!(s.futexes.try_lock_pi(&s.task_at(9), Word::private(lock)), Err(Error::Busy));
+        assert_eq!(s.futexes.try_lock_pi(&s.task_at(7), Word::private(lock)), Err(Error::Busy));
         assert_eq!((locker.end(), locker.task.blocked_on()), (Ok(()), None));
     }
 }

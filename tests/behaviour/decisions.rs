@@ -211,7 +211,7 @@ fn a_cycle_ends_the_robust_walk_early() {
     list.point(list.entry(2), list.entry(1));
     let hooks = trace(|| s.futexes.exit(&s.main));
     assert_eq!([0, 1, 2].map(|index| s.get(list.lock(index))), [OWNER_DIED; 3]);
-    assert!(hooks.iter().filter(|hook| **hook == Hook::Load(list.entry(1))).count() < 5);
+    assert!(hooks.iter().filter(|hook| **hook == Hook::Load(list.entry(1), Size::U32)).count() < 5);
 }
 
 #[test]

@@ -12,6 +12,8 @@ mod decisions;
 mod measured;
 mod numbers;
 mod restart;
+mod robust_unlock;
+mod stores;
 mod threads;
 mod widths;
 

@@ -34,3 +34,23 @@ fn the_x86_64_table_serves_eight_calls() {
     ];
     assert_eq!(served(Syscall::from_x86_64), [old, FUTEX2].concat());
 }
+
+#[test]
+fn the_32_bit_tables_have_a_futex_for_each_size_of_time() {
+    let generic = [
+        (96, Syscall::SetTidAddress),
+        (98, Syscall::FutexTime32),
+        (99, Syscall::SetRobustList),
+        (100, Syscall::GetRobustList),
+        (422, Syscall::Futex),
+    ];
+    let i386 = [
+        (240, Syscall::FutexTime32),
+        (258, Syscall::SetTidAddress),
+        (311, Syscall::SetRobustList),
+        (312, Syscall::GetRobustList),
+        (422, Syscall::Futex),
+    ];
+    assert_eq!(served(Syscall::from_generic32), [&generic[..], &FUTEX2].concat());
+    assert_eq!(served(Syscall::from_i386), [&i386[..], &FUTEX2].concat());
+}

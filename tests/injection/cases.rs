@@ -63,6 +63,8 @@ pub const CASES: &[Case] = &[
     case("waitv of four", vector, |s| waitv(s, 4)).until(wake_all).giving(3),
     case("wake of one", plain, |s| futex(s, WAKE, A, [1, 0, 0, 0])).giving(1),
     case("wake of many", plain, |s| futex(s, WAKE_BITSET, A, [ALL, 0, 0, 1])).giving(10),
+    case("wake of a crowd", crowd, |s| futex(s, WAKE, A, [ALL, 0, 0, 0])).giving(CROWD),
+    case("requeue of a crowd", crowd, |s| futex(s, REQUEUE, A, [17, ALL, B.0, 0])).giving(CROWD),
     case("futex_wake with a hint", plain, wake_with_hint),
     case("requeue", plain, |s| futex(s, REQUEUE, A, [2, 3, B.0, 0])).giving(5),
     case("compared requeue", plain, |s| futex(s, CMP_REQUEUE, A, [5, ALL, B.0, 0])).giving(10),
@@ -70,6 +72,7 @@ pub const CASES: &[Case] = &[
         .giving(2),
     case("wake_op", plain, |s| futex(s, WAKE_OP, A, [6, 2, B.0, 1 << 28 | 5 << 12])).giving(8),
     case("get_robust_list", robust_plain, get_robust_list),
+    case("robust unlock", plain, robust_unlock).giving(1),
     case("lock of a free word", |_| (), lock),
     case("lock of a held word", |s| s.give(LOCK, OTHER), lock).until(other_unlocks),
     case("lock behind a chain", chain, lock).until(pass_time).giving(-ETIMEDOUT),
@@ -79,6 +82,8 @@ pub const CASES: &[Case] = &[
     case("trylock of a held word", chain, |s| futex(s, TRYLOCK_PI, LOCK, [0; 4])).giving(-EAGAIN),
     case("unlock alone", |s| s.give(LOCK, ACTOR), |s| futex(s, UNLOCK_PI, LOCK, [0; 4])),
     case("unlock", |s| held_by(s, ACTOR, 7), |s| futex(s, UNLOCK_PI, LOCK, [0; 4])),
+    case("steal", handed_over, lock),
+    case("trylock that steals", handed_over, |s| futex(s, TRYLOCK_PI, LOCK, [0; 4])),
     case("wait for a requeue", condvar, wait_requeue).until(|s| _ = broadcast(s, OTHER)),
     case("wait for a requeue that times out in line", held_condvar, wait_requeue)
         .until(|s| {
@@ -109,6 +114,10 @@ pub const CASES: &[Case] = &[
         .giving(Status::TIMED_OUT.0 as isize),
     case("Zircon wake", named, |s| raw(zircon::wake(&s.futexes, &s.tasks[ACTOR], A, 5)))
         .on(Abi::Zircon),
+    case("Zircon wake of a crowd", named_crowd, |s| {
+        raw(zircon::wake(&s.futexes, &s.tasks[ACTOR], A, 17))
+    })
+    .on(Abi::Zircon),
     case("Zircon wake of an owner", named, wake_single_owner).on(Abi::Zircon),
     case("Zircon requeue", named, named_requeue).on(Abi::Zircon),
     case("Zircon requeue with an owner woken", named, requeue_single_owner).on(Abi::Zircon),
@@ -117,13 +126,29 @@ pub const CASES: &[Case] = &[
     case("exit with robust PI locks", robust_pi, exit).on(Abi::Kernel),
     case("exit as a Zircon owner", named, exit).on(Abi::Kernel),
     case("exec", robust_pi, exec).on(Abi::Kernel),
+    case("withdrawal", chain, withdraw).on(Abi::Kernel),
     case("raised priority", chain, |s| reprioritise(s, 9)).on(Abi::Kernel),
     case("lowered priority", chain, |s| reprioritise(s, 0)).on(Abi::Kernel),
 ];
 
 // States.
 
-/// More waiters on `A` than two batches of a wake, and two on `B`.
+/// More waiters than one batch of a wake.
+const CROWD: isize = 19;
+
+fn crowd(s: &Stage) {
+    for index in 0..CROWD {
+        s.sleeper(index as u16 % 2, s.futex(WAIT, A, [0; 4]));
+    }
+}
+
+fn named_crowd(s: &Stage) {
+    for _ in 0..CROWD {
+        s.sleeper(3, Request::Zircon(A, Some(ACTOR), TIME_INFINITE));
+    }
+}
+
+/// Ten waiters on `A`, and two on `B`.
 fn plain(s: &Stage) {
     for (index, word) in [A; 10].into_iter().chain([B; 2]).enumerate() {
         s.sleeper(index as u16 % 3, s.futex(WAIT, word, [0; 4]));
@@ -142,6 +167,12 @@ fn held_by(s: &Stage, owner: usize, priority: u16) {
     for priority in [0, priority, priority - 1] {
         s.sleeper(priority, s.futex(LOCK_PI, LOCK, [0; 4]));
     }
+}
+
+/// The pending owner of `LOCK` is less urgent than the actor.
+fn handed_over(s: &Stage) {
+    held_by(s, OTHER, 1);
+    other_unlocks(s);
 }
 
 /// The owner of `LOCK`, which has waiters, waits for a lock of `OTHER`.
@@ -229,8 +260,12 @@ fn waitv(s: &Stage, count: usize) -> isize {
 }
 
 fn get_robust_list(s: &Stage) -> isize {
-    let actor = s.tasks[ACTOR].0.id().0 as usize;
+    let actor = s.tasks[ACTOR].thread().id().0 as usize;
     linux(s, Syscall::GetRobustList, [actor, OUTPUT.0, OUTPUT.0 + 8, 0, 0, 0])
+}
+
+fn robust_unlock(s: &Stage) -> isize {
+    futex(s, WAKE | ROBUST_UNLOCK, A, [1, 0, OUTPUT.0, 0])
 }
 
 fn lock(s: &Stage) -> isize {
@@ -275,10 +310,16 @@ fn exec(s: &Stage) -> isize {
     0
 }
 
+/// Withdraws the task in the middle of `chain`.
+fn withdraw(s: &Stage) -> isize {
+    s.kill(OTHER + 1);
+    0
+}
+
 /// Changes the priority of the most urgent waiter of `chain`.
 fn reprioritise(s: &Stage, priority: u16) -> isize {
     let waiter = &s.tasks[OTHER + 3];
-    waiter.0.set_priority(Priority(priority));
+    waiter.set_priority(Priority(priority));
     s.futexes.priority_changed(waiter);
     0
 }
@@ -296,7 +337,7 @@ fn pass_time(s: &Stage) {
 }
 
 fn signal(s: &Stage) {
-    s.tasks[ACTOR].0.signal();
+    s.tasks[ACTOR].signal();
 }
 
 fn other_unlocks(s: &Stage) {

@@ -8,19 +8,21 @@ use kfutex::zircon::Status;
 
 use crate::cases::{Abi, Case};
 use crate::hooks::{WHILE_FAULTING, WHILE_PARKED};
-use crate::plan::{Harm, Hook};
+use crate::plan::{EXCHANGE, Harm, Hook, LOAD, PARK};
 use crate::stage::{ACTOR, LOCK, Stage, WORDS};
 use crate::support::abi::{EFAULT, ENOMEM};
 use crate::sweep::{Sweep, Trial};
 
-const ACCESSES: &[Hook] = &[Hook::Load, Hook::Exchange];
+const ACCESSES: &[Hook] = &[LOAD, EXCHANGE];
 
 /// The call gave `errno`, did not take the lock, and if it never slept, left the others alone.
 fn assert_refused(trial: &Trial<'_>, errno: isize) {
     let Trial { case, stage, before, .. } = trial;
     let expected = match case.abi {
         Abi::Linux => -errno,
-        Abi::Zircon => Status::INVALID_ARGS.0 as isize,
+        // The first cannot write its result. The others cannot read a word that is mapped.
+        Abi::Zircon if case.name == "Zircon get_owner" => Status::INVALID_ARGS.0 as isize,
+        Abi::Zircon => Status::ACCESS_DENIED.0 as isize,
         Abi::Kernel => 0,
     };
     assert_eq!(trial.result, Some(expected));
@@ -42,7 +44,7 @@ fn an_access_that_fails_once_changes_nothing() {
 
 #[test]
 fn an_exchange_that_loses_a_race_changes_nothing() {
-    Sweep::new(&[Hook::Exchange], Harm::Race).run(|trial| trial.assert_unaffected());
+    Sweep::new(&[EXCHANGE], Harm::Race).run(|trial| trial.assert_unaffected());
 }
 
 #[test]
@@ -80,7 +82,7 @@ fn only_a_long_waitv_allocates_and_it_fails_cleanly() {
 
 #[test]
 fn a_spurious_unpark_changes_nothing() {
-    Sweep::new(&[Hook::Park], Harm::FailOnce).run(|trial| trial.assert_unaffected());
+    Sweep::new(&[PARK], Harm::FailOnce).run(|trial| trial.assert_unaffected());
 }
 
 /// The call starts on a copy of the words, in an object that nobody waits on. Its fault brings the
@@ -101,8 +103,8 @@ fn a_remap_during_a_fault_takes_effect() {
             stage.space.map_object_at(WORDS, &stage.object);
             IS_LATE.set(sleeps && WHILE_PARKED.with_borrow(Option::is_none));
         })));
-        // An exit makes several changes, and those before the fault are the copy's.
-        case.abi != Abi::Kernel
+        // These make several changes, and those before the fault are the copy's.
+        case.abi != Abi::Kernel && case.name != "robust unlock"
     }
     let sweep = Sweep { prepare: start_on_a_copy, ..Sweep::new(ACCESSES, Harm::FailOnce) };
     sweep.run(|trial| match IS_LATE.get() {

@@ -2,38 +2,20 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::mem::discriminant;
 
-/// Each place where the library calls out.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Hook {
-    Allocate,
-    SpaceId,
-    IsUser,
-    Untag,
-    Load,
-    Exchange,
-    FaultIn,
-    Backing,
-    Policy,
-    CloneTask,
-    Mm,
-    Id,
-    State,
-    Priority,
-    Now,
-    Node,
-    PreparePark,
-    Park,
-    CancelPark,
-    Unpark,
-    WakeOnInterrupt,
-    SignalPending,
-    Reschedule,
-    Find,
-    MayInspect,
-    SetPriority,
-    SetBlockedOn,
-}
+use kfutex::{Size, TaskId, UserAddr};
+
+pub use crate::support::hooked::Hook;
+
+// A plan names a hook whatever its arguments are.
+pub const LOAD: Hook = Hook::Load(UserAddr(0), Size::U32);
+pub const EXCHANGE: Hook = Hook::Exchange(UserAddr(0), Size::U32);
+pub const PARK: Hook = Hook::Park(None);
+pub const UNPARK: Hook = Hook::Unpark(TaskId(0));
+pub const SET_PRIORITY: Hook = Hook::Priority(TaskId(0), 0);
+pub const SET_BLOCKED_ON: Hook = Hook::BlockedOn(TaskId(0), None);
+pub const TAKE_LOCK: Hook = Hook::Lock(0);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Harm {
@@ -43,7 +25,7 @@ pub enum Harm {
     FailForGood,
     /// An exchange finds that the program has changed the word, and changed it back.
     Race,
-    /// The hook does its job, and then panics.
+    /// The hook does its job, and then panics. A `lock` or an exchange panics in place of its job.
     Panic,
 }
 
@@ -93,7 +75,8 @@ fn under<R>(plan: Option<Plan>, work: impl FnOnce() -> R) -> R {
 
 /// Counts a call of `hook`, and says what goes wrong with it.
 pub fn harm_to(hook: Hook) -> Option<Harm> {
-    let plan = PLAN.get().filter(|plan| plan.hooks.contains(&hook))?;
+    let is_this = |planned: &Hook| discriminant(planned) == discriminant(&hook);
+    let plan = PLAN.get().filter(|plan| plan.hooks.iter().any(is_this))?;
     let call = CALLS.replace(CALLS.get() + 1);
     let lasts = plan.harm == Harm::FailForGood;
     (call == plan.position || call > plan.position && lasts).then_some(plan.harm)
@@ -102,9 +85,7 @@ pub fn harm_to(hook: Hook) -> Option<Harm> {
 /// Whether an access has failed for good.
 pub fn is_memory_gone() -> bool {
     PLAN.get().is_some_and(|plan| {
-        plan.harm == Harm::FailForGood
-            && plan.hooks.contains(&Hook::Load)
-            && CALLS.get() > plan.position
+        plan.harm == Harm::FailForGood && plan.hooks.contains(&LOAD) && CALLS.get() > plan.position
     })
 }
 

@@ -13,6 +13,7 @@ use kfutex::zircon::{self, Owner, Status};
 use kfutex::{Builder, Futexes, Priority, Size, Task, TaskId, UserAddr};
 
 use crate::hooks::{Bell, CheckedLock, LOCKS_HELD, Rigged};
+use crate::plan::unharmed;
 use crate::support::abi;
 
 /// The futex words are on one page, which an object backs.
@@ -73,7 +74,7 @@ pub struct Stage {
     pub machine: Machine,
     pub space: Space,
     pub object: Object,
-    pub tasks: [Rigged; 16],
+    pub tasks: [Rigged; 22],
     pub variant: Variant,
     sleepers: RefCell<Vec<Sleeper>>,
 }
@@ -87,10 +88,10 @@ impl Stage {
         assert_eq!(space.map(1), TIMEOUT);
         space.map_object_at(WORDS, &object);
         let futexes = Rc::new(Builder::new(1).buckets(variant.buckets).nodes(2).build().unwrap());
-        let tasks = [(); _].map(|()| Rigged(space.thread()));
+        let tasks = [(); _].map(|()| Rigged::new(space.thread()));
         let sleepers = RefCell::default();
         let stage = Self { futexes, machine, space, object, tasks, variant, sleepers };
-        stage.tasks[ACTOR].0.set_priority(Priority(2));
+        stage.tasks[ACTOR].set_priority(Priority(2));
         stage.write(TIMEOUT, &[1, 0]);
         stage.write(HINTED, &[0xffff_ffff << 32]);
         stage
@@ -109,11 +110,11 @@ impl Stage {
 
     /// Writes the id of `task` in a lock word.
     pub fn give(&self, lock: UserAddr, task: usize) {
-        self.write(lock, &[self.tasks[task].0.id().0]);
+        self.write(lock, &[self.tasks[task].thread().id().0]);
     }
 
     pub fn owns(&self, task: usize, lock: UserAddr) -> bool {
-        self.space.load(lock, Size::U32).unwrap() & 0x3fff_ffff == self.tasks[task].0.id().0
+        self.space.load(lock, Size::U32).unwrap() & 0x3fff_ffff == self.tasks[task].thread().id().0
     }
 
     pub fn scope(&self) -> usize {
@@ -159,7 +160,7 @@ impl Stage {
     /// Puts a new task to sleep in a call, and returns its index.
     pub fn sleeper(&self, priority: u16, request: Request) -> usize {
         let task = OTHER + 1 + self.sleepers.borrow().len();
-        self.tasks[task].0.set_priority(Priority(priority));
+        self.tasks[task].set_priority(Priority(priority));
         let (futexes, tasks) = (Rc::clone(&self.futexes), self.tasks.clone());
         let future =
             Box::pin(async move { call_async(&futexes, &tasks[task], &tasks, request).await });
@@ -168,6 +169,15 @@ impl Stage {
         assert_eq!(sleeper.result, None, "the call did not wait");
         self.sleepers.borrow_mut().push(sleeper);
         task
+    }
+
+    /// Withdraws a sleeper. Its future is dropped afterwards, even if that unwinds.
+    pub fn kill(&self, task: usize) {
+        let sleepers = self.sleepers.take();
+        let (_dead, living): (Vec<_>, _) =
+            unharmed(|| sleepers.into_iter().partition(|it| it.task == task));
+        self.sleepers.replace(living);
+        self.futexes.withdraw(&self.tasks[task]);
     }
 
     /// Runs the sleepers that have been woken, and returns the result of each so far.
@@ -182,8 +192,7 @@ impl Stage {
         let sleepers = self.run_woken();
         let mut memory = self.read_words();
         memory.extend([0, 8].map(|at| self.space.load(OUTPUT.offset(at), Size::U64).unwrap()));
-        let tasks =
-            self.tasks.iter().map(|task| (task.0.effective_priority(), task.0.blocked_on()));
+        let tasks = self.tasks.iter().map(|task| (task.effective_priority(), task.blocked_on()));
         Snapshot { memory, sleepers, tasks: tasks.collect(), waiters: self.futexes.waiters() }
     }
 
@@ -192,12 +201,12 @@ impl Stage {
         let Snapshot { sleepers, tasks, waiters, .. } = self.snapshot();
         let asleep = sleepers.iter().filter(|result| result.is_none()).count();
         assert_eq!(waiters, asleep, "the waiters that are queued, and those that sleep");
-        let mut expected: Vec<_> = self.tasks.iter().map(|task| task.0.priority()).collect();
+        let mut expected: Vec<_> = self.tasks.iter().map(|task| task.thread().priority()).collect();
         for (index, task) in self.tasks.iter().enumerate() {
             let owner_of = |task: &usize| tasks[*task].1.map(|id| id.0 as usize - 1);
             assert!(self.is_asleep(index) || owner_of(&index).is_none(), "task {index} runs");
             for owner in std::iter::successors(Some(index), owner_of).take(tasks.len()) {
-                expected[owner] = expected[owner].max(task.0.priority());
+                expected[owner] = expected[owner].max(task.thread().priority());
             }
         }
         assert_eq!(tasks.iter().map(|task| task.0).collect::<Vec<_>>(), expected, "{tasks:?}");
@@ -214,13 +223,13 @@ impl Stage {
         assert!(self.futexes.is_idle());
         for task in &self.tasks {
             self.futexes.priority_changed(task);
-            task.0.set_blocked_on(None);
+            task.thread().set_blocked_on(None);
         }
     }
 
     /// Wakes every word and ends every task that runs, until all the sleepers have succeeded.
     pub fn release_everyone(&self) {
-        let (futexes, janitor) = (&*self.futexes, &Rigged(self.space.thread()));
+        let (futexes, janitor) = (&*self.futexes, &Rigged::new(self.space.thread()));
         let linux = |request| {
             let Request::Linux(call) = request else { unreachable!() };
             linux::syscall(futexes, janitor, call).raw()

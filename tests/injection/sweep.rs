@@ -73,8 +73,9 @@ impl Sweep {
         position: &Cell<usize>,
         judge: impl Fn(&Trial<'_>),
     ) {
+        // A snapshot runs the tasks that have been woken, so this one has a stage of its own.
+        let before = &arrange(case, variant).snapshot();
         let stage = arrange(case, variant);
-        let before = &stage.snapshot();
         assert_eq!((case.act)(&stage), case.result, "without a fault");
         let clean = &stage.snapshot();
         loop {

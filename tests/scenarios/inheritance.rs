@@ -35,7 +35,10 @@ fn a_second_locker_at_every_step_of_a_robust_owners_exit_gets_the_lock_in_its_tu
             let s = Stage::new();
             let (owner, lock) = robust_owner(&s);
             let first = s.locker(lock, 5);
-            let ((), second) = step.race(|| s.futexes.exit(&owner), || s.locker(lock, priority));
+            let take = || s.lock_pi(&s.task_at(priority), Word::private(lock), None);
+            let ((), second) = step.race(|| s.futexes.exit(&owner), take);
+            // The first has not run yet, so the more urgent of the two wins at every step.
+            assert_eq!(first.is_asleep(), priority > 5);
             let (winner, loser) = if first.is_asleep() { (second, first) } else { (first, second) };
             assert_eq!((winner.end(), loser.result()), (Ok(()), None));
             assert_eq!(s.get(lock), winner.task.tid() | OWNER_DIED | WAITERS);

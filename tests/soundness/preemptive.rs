@@ -4,13 +4,14 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use kfutex::hosted::{Machine, Pages, Space, Thread};
+use kfutex::hosted::{Machine, Space, Thread};
 use kfutex::lock_api::{GuardNoSend, RawMutex};
 use kfutex::zircon::{self, Owner, Status};
-use kfutex::{Builder, Clock, Deadline, Error, Futexes, Inheritance, Nanos, Size, SpinLock};
-use kfutex::{Task, TaskId, TaskState, Word};
+use kfutex::{Builder, Error, Futexes, Inheritance, Size, SpinLock};
+use kfutex::{Task, TaskId, Word};
 
 use crate::support::Job;
+use crate::support::hooked::{self, Hook, Hooked};
 
 thread_local! {
     /// The locks that the one CPU holds, and its calls to `disable_preemption`.
@@ -54,8 +55,10 @@ unsafe impl RawMutex for PreemptionOff {
     }
 }
 
+type Handle = Hooked<Preemptive>;
+
 #[derive(Clone)]
-struct Handle(Thread, Arc<Id>);
+struct Preemptive(Arc<Id>);
 
 struct Id(AtomicU64);
 
@@ -65,41 +68,41 @@ impl Drop for Id {
     }
 }
 
-impl Task for Handle {
-    type Mm = Pages;
+impl hooked::Kernel for Preemptive {
     const INHERITANCE: Inheritance = Inheritance::Priorities;
 
-    fn mm(&self) -> &Pages {
-        self.0.mm()
+    fn run<R>(hook: Hook, job: impl FnOnce() -> R) -> R {
+        match hook {
+            Hook::Id | Hook::Tid => {
+                let fuse = FUSE.replace(FUSE.get().and_then(|calls| calls.checked_sub(1)));
+                assert_ne!(fuse, Some(0), "the planned panic");
+            }
+            Hook::BlockedOn(..) => panic!("this kernel did not ask about owners"),
+            Hook::DisablePreemption => DEPTH.set(DEPTH.get() + 1),
+            Hook::EnablePreemption => enable(),
+            _ => {}
+        }
+        job()
     }
-    fn id(&self) -> TaskId {
-        let fuse = FUSE.replace(FUSE.get().and_then(|calls| calls.checked_sub(1)));
-        assert_ne!(fuse, Some(0), "the planned panic");
-        TaskId(self.1.0.load(SeqCst))
+
+    fn id(&self, _: &Thread) -> TaskId {
+        TaskId(self.0.0.load(SeqCst))
     }
-    fn state(&self) -> &TaskState {
-        self.0.state()
+
+    fn tid(&self, thread: &Thread) -> TaskId {
+        self.id(thread)
     }
-    fn now(&self, clock: Clock) -> Nanos {
-        self.0.now(clock)
-    }
-    fn park(&self, _: Option<Deadline>) {}
-    fn unpark(&self) {}
-    fn find(&self, id: TaskId) -> Option<Self> {
+
+    fn find(&self, _: &Thread, id: TaskId) -> Option<Handle> {
         let found = TASKS.with_borrow(|tasks| tasks.iter().find(|task| task.id() == id).cloned());
         // A task that has exited is reaped just after it is found.
         TASKS.with_borrow_mut(|tasks| tasks.retain(|task| task.id() != ZOMBIE));
         found
     }
-    fn set_blocked_on(&self, _: Option<&Self>) {
-        panic!("this kernel did not ask about owners");
-    }
-    fn disable_preemption(&self) {
-        DEPTH.set(DEPTH.get() + 1);
-    }
-    fn enable_preemption(&self) {
-        enable();
-    }
+}
+
+fn spawn(space: &Space, id: u64) -> Handle {
+    Handle::with(space.thread(), Preemptive(Arc::new(Id(id.into()))))
 }
 
 const ZOMBIE: TaskId = TaskId(9);
@@ -108,7 +111,7 @@ type Kernel = Futexes<Handle, PreemptionOff>;
 
 fn boot() -> (Kernel, Space, [Handle; 2]) {
     let space = Machine::new().space();
-    let tasks = [1, 2].map(|id| Handle(space.thread(), Arc::new(Id(id.into()))));
+    let tasks = [1, 2].map(|id| spawn(&space, id));
     TASKS.set(tasks.to_vec());
     (Builder::new(1).build().unwrap(), space, tasks)
 }
@@ -139,11 +142,11 @@ fn an_unlocker_keeps_the_cpu_until_it_has_unparked_the_next_owner() {
 }
 
 #[test]
-fn an_exiting_owner_keeps_the_cpu_until_it_has_unparked_its_heir() {
-    let (futexes, space, [owner, heir]) = &boot();
+fn an_exiting_owner_keeps_the_cpu_until_it_has_unparked_the_next_owner() {
+    let (futexes, space, [owner, next]) = &boot();
     let lock = Word::private(space.map(1));
     futexes.lock_pi(owner, lock, None).unwrap();
-    unparks_unpreempted(futexes.lock_pi_async(heir, lock, None), || futexes.exit(owner));
+    unparks_unpreempted(futexes.lock_pi_async(next, lock, None), || futexes.exit(owner));
 }
 
 #[test]
@@ -164,7 +167,7 @@ fn a_task_whose_id_changes_in_exec_owns_nothing_under_the_old_one() {
 
     futexes.exit(execs);
     assert_eq!(futexes.lock_pi(locker, lock, None), Err(Error::NoSuchTask));
-    execs.1.0.store(3, SeqCst);
+    execs.kernel().0.0.store(3, SeqCst);
     futexes.exec(execs);
 
     space.store(addr, Size::U32, 3).unwrap();
@@ -185,7 +188,7 @@ fn the_last_handle_of_an_owner_that_has_exited_is_dropped_outside_the_locks() {
             futexes.requeue_pi(locker, condition, lock, 0).map(drop)
         }];
     for call in calls {
-        let zombie = Handle(space.thread(), Arc::new(Id(ZOMBIE.0.into())));
+        let zombie = spawn(space, ZOMBIE.0);
         space.store(addr, Size::U32, ZOMBIE.0).unwrap();
         futexes.exit(&zombie);
         TASKS.with_borrow_mut(|tasks| tasks.push(zombie));

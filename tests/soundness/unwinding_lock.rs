@@ -7,14 +7,21 @@ use std::task::{Context, Waker};
 
 use kfutex::hosted::{Machine, Thread};
 use kfutex::lock_api::{GuardSend, RawMutex};
+use kfutex::zircon::{self, Owner, Status};
 use kfutex::{Builder, Futexes, Size, SpinLock, Task, Word};
 
 thread_local! {
     static REFUSES_NEXT: Cell<bool> = const { Cell::new(false) };
-    static TAKEN: Cell<usize> = const { Cell::new(0) };
+    static FREED: Cell<usize> = const { Cell::new(0) };
 }
 
 struct Touchy(SpinLock);
+
+impl Drop for Touchy {
+    fn drop(&mut self) {
+        FREED.set(FREED.get() + 1);
+    }
+}
 
 // SAFETY: the inner lock does the excluding, and a call that panics has not taken it.
 unsafe impl RawMutex for Touchy {
@@ -25,7 +32,6 @@ unsafe impl RawMutex for Touchy {
     fn lock(&self) {
         assert!(!REFUSES_NEXT.take(), "the lock refuses");
         self.0.lock();
-        TAKEN.set(TAKEN.get() + 1);
     }
 
     fn try_lock(&self) -> bool {
@@ -71,10 +77,18 @@ fn a_dropped_locker_leaves_the_graph() {
     drop_asleep(&futexes, futexes.lock_pi_async(&task, Word::private(lock), None));
 }
 
+/// The drop waits for the chain walks that may be in the table, by taking their locks.
 #[test]
-fn a_process_table_is_not_freed_without_the_graph_lock() {
-    let process = Arc::new(futexes()).for_process(1).unwrap();
-    let before = TAKEN.get();
-    refused_once(|| drop(process));
-    assert_eq!(TAKEN.get(), before + 1);
+fn a_process_table_is_leaked_if_the_wait_for_chain_walks_unwinds() {
+    let (system, space) = (Arc::new(futexes()), Machine::new().space());
+    let [waited_for, unwound] = [(); 2].map(|()| {
+        let process = system.for_process(1).unwrap();
+        let status = zircon::wait(&process, &space.thread(), space.map(1), 0, Owner::None, 0);
+        assert_eq!(status, Status::TIMED_OUT);
+        process
+    });
+    drop(waited_for);
+    assert_eq!(FREED.take(), 1);
+    refused_once(|| drop(unwound));
+    assert_eq!(FREED.take(), 0);
 }

@@ -22,7 +22,7 @@ fn wake_some(me: &Player<'_>) -> usize {
             futexes.wake_op(task, op.wake_second_if(Condition::Eq(0), 1)).unwrap()
         }
         2 => {
-            me.rig.workers[me.roll(THREADS)].thread.signal();
+            me.rig.workers[me.roll(THREADS)].signal();
             0
         }
         dice => {
@@ -49,7 +49,7 @@ fn balance(wait: impl Fn(&Player<'_>) -> (usize, usize) + Sync) {
                 while fewest < ROUNDS / 4 {
                     let taken = wait(me);
                     (fewest, most) = (fewest + taken.0, most + taken.1);
-                    me.task.thread.clear_signal();
+                    me.task.clear_signal();
                 }
             }
             [fewest, counted, most]

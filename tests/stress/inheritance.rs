@@ -135,7 +135,7 @@ fn owners_named_at_random_form_cycles_and_leave_no_boost() {
                     }
                 };
                 assert!(matches!(status, Status::OK | Status::TIMED_OUT | Status::INVALID_ARGS));
-                assert_eq!(task.thread.blocked_on(), None, "a task that runs waits for nobody");
+                assert_eq!(task.blocked_on(), None, "a task that runs waits for nobody");
                 me.change_priority();
                 if me.roll(16) == 0 {
                     futexes.exec(task);

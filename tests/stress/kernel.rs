@@ -7,14 +7,13 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::task::{Wake, Waker};
+use std::task::Wake;
 
 use kfutex::hosted::Thread;
 use kfutex::lock_api::{GuardSend, RawMutex};
-use kfutex::{
-    Access, Clock, Deadline, Fault, Inheritance, Mm, Nanos, Priority, Size, SpaceId, Task, TaskId,
-    TaskState, UserAddr,
-};
+use kfutex::{Access, Fault, Mm, Size, SpaceId, Task, UserAddr};
+
+use crate::support::hooked::{Hook, Hooked, Kernel};
 
 /// With more threads than cores, a lock that only spins wastes its holder's turn.
 pub struct YieldLock(AtomicBool);
@@ -107,71 +106,29 @@ impl Mm for Memory {
 }
 
 /// A hosted thread in that memory.
+pub type Worker = Hooked<InMemory>;
+
 #[derive(Clone)]
-pub struct Worker {
-    pub thread: Thread,
-    pub memory: Arc<Memory>,
+pub struct InMemory(pub Arc<Memory>);
+
+impl Kernel for InMemory {
+    /// Futures are driven by a `park`, which deadlines and signals end.
+    const SETS_ALARMS: bool = false;
+
+    fn run<R>(hook: Hook, job: impl FnOnce() -> R) -> R {
+        if matches!(hook, Hook::Reschedule) {
+            RESCHEDULES.set(RESCHEDULES.get() + 1);
+        }
+        job()
+    }
+
+    fn memory<'a>(&'a self, _: &'a Thread) -> &'a impl Mm {
+        &*self.0
+    }
 }
 
 impl Wake for Worker {
     fn wake(self: Arc<Self>) {
         self.unpark();
-    }
-}
-
-impl Task for Worker {
-    type Mm = Memory;
-
-    const INHERITANCE: Inheritance = Inheritance::PrioritiesAndOwners;
-
-    fn mm(&self) -> &Memory {
-        &self.memory
-    }
-
-    fn id(&self) -> TaskId {
-        self.thread.id()
-    }
-
-    fn state(&self) -> &TaskState {
-        self.thread.state()
-    }
-
-    fn now(&self, clock: Clock) -> Nanos {
-        self.thread.now(clock)
-    }
-
-    fn park(&self, deadline: Option<Deadline>) {
-        self.thread.park(deadline);
-    }
-
-    fn unpark(&self) {
-        self.thread.unpark();
-    }
-
-    /// Nothing to arrange: futures are driven by a `park`, which deadlines and signals end.
-    fn wake_on_interrupt(&self, _: Option<Deadline>, _: &Waker) {}
-
-    fn signal_pending(&self) -> bool {
-        self.thread.signal_pending()
-    }
-
-    fn priority(&self) -> Priority {
-        self.thread.priority()
-    }
-
-    fn reschedule(&self) {
-        RESCHEDULES.set(RESCHEDULES.get() + 1);
-    }
-
-    fn find(&self, id: TaskId) -> Option<Self> {
-        Some(Self { thread: self.thread.find(id)?, memory: Arc::clone(&self.memory) })
-    }
-
-    fn set_effective_priority(&self, priority: Priority) {
-        self.thread.set_effective_priority(priority);
-    }
-
-    fn set_blocked_on(&self, owner: Option<&Self>) {
-        self.thread.set_blocked_on(owner.map(|owner| &owner.thread));
     }
 }

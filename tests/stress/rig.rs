@@ -13,7 +13,7 @@ use std::time::Duration;
 use kfutex::hosted::{Machine, Space};
 use kfutex::{Builder, Clock, Deadline, Futexes, Nanos, Priority, Task, UserAddr};
 
-use crate::kernel::{Memory, Worker, YieldLock};
+use crate::kernel::{InMemory, Memory, Worker, YieldLock};
 
 /// More than one batch of a wake.
 pub const THREADS: usize = if cfg!(miri) { 3 } else { 7 };
@@ -44,7 +44,7 @@ impl Rig {
     pub fn worker(&self, priority: u16) -> Worker {
         let thread = self.space.thread();
         thread.set_priority(Priority(priority));
-        Worker { thread, memory: Arc::clone(&self.memory) }
+        Worker::with(thread, InMemory(Arc::clone(&self.memory)))
     }
 
     /// Runs `work` on every thread, and returns the results once no trace of a wait is left.
@@ -76,8 +76,8 @@ impl Rig {
 }
 
 pub fn assert_at_rest(task: &Worker) {
-    assert_eq!(task.thread.effective_priority(), task.priority(), "a boost is left");
-    assert_eq!(task.thread.blocked_on(), None);
+    assert_eq!(task.effective_priority(), task.priority(), "a boost is left");
+    assert_eq!(task.blocked_on(), None);
 }
 
 /// One thread of a workload.
@@ -130,7 +130,7 @@ impl<'a> Player<'a> {
 
     pub fn change_priority(&self) {
         let other = &self.rig.workers[self.roll(THREADS)];
-        other.thread.set_priority(Priority(self.roll(6) as u16));
+        other.set_priority(Priority(self.roll(6) as u16));
         self.futexes().priority_changed(other);
     }
 

@@ -16,6 +16,8 @@ pub const CMP_REQUEUE_PI: usize = 12;
 pub const LOCK_PI2: usize = 13;
 pub const PRIVATE: usize = 128;
 pub const CLOCK_REALTIME: usize = 256;
+pub const ROBUST_UNLOCK: usize = 0x200;
+pub const ROBUST_LIST32: usize = 0x400;
 
 pub const SIZE_U8: usize = 0;
 pub const SIZE_U16: usize = 1;

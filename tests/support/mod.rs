@@ -3,6 +3,8 @@
 
 pub mod abi;
 pub mod harness;
+mod hook;
+pub mod hooked;
 pub mod pending;
 
 use std::pin::Pin;
@@ -81,6 +83,21 @@ impl<F: Future> Job<F> {
     /// The result, if the future has been woken and is done.
     pub fn poll(&mut self) -> Option<F::Output> {
         if self.woken.0.swap(false, SeqCst) { self.poll_unprompted() } else { None }
+    }
+
+    /// Polls a future that waits for nothing but its own wakes, to its end.
+    #[track_caller]
+    pub fn finish(&mut self) -> F::Output {
+        loop {
+            assert!(self.is_woken(), "the call sleeps");
+            if let Some(output) = self.poll() {
+                return output;
+            }
+        }
+    }
+
+    pub fn is_woken(&self) -> bool {
+        self.woken.0.load(SeqCst)
     }
 
     /// Polls whether or not the future has been woken.

@@ -63,6 +63,23 @@ fn a_thread_that_has_not_been_started_may_not_own_a_futex() {
 }
 
 #[test]
+fn a_thread_of_another_process_may_not_own_a_futex_and_is_never_boosted() {
+    for s in Stage::each() {
+        let (words, holder, stranger) = (s.pages(), s.task(), Actor::new(s.space.fork().thread()));
+        let waiters = words.map(|word| s.zx_sleeper(9, word, Some(&holder)));
+        let hooks = trace(|| {
+            assert_eq!(s.zx_assign(words, 0, Owner::Thread(&stranger)), [Status::INVALID_ARGS; 3]);
+            assert_eq!(s.zx_assign(words, 1, Owner::Thread(&stranger)), [Status::BAD_STATE; 3]);
+        });
+        assert!(!hooks.iter().any(|hook| matches!(hook, Hook::Priority(..))));
+        assert_eq!(
+            (words.map(|word| s.zx_owner(word)), ended(&waiters)),
+            ([holder.tid(); 2], vec![])
+        );
+    }
+}
+
+#[test]
 fn a_futex_whose_owner_exits_is_owned_by_no_one() {
     for s in Stage::each() {
         let (words, owner) = (s.pages::<3>(), s.task());

@@ -12,6 +12,8 @@ fn the_status_numbers_are_those_of_errors_h() {
         (Status::OK, 0),
         (Status::BAD_HANDLE, -11),
         (Status::WRONG_TYPE, -12),
+        (Status::NOT_FOUND, -25),
+        (Status::ACCESS_DENIED, -30),
         (Error::Unsupported.into(), -2),
         (Error::NoMemory.into(), -4),
         (Error::Interrupted.into(), -6),
@@ -26,10 +28,10 @@ fn the_status_numbers_are_those_of_errors_h() {
 }
 
 #[test]
-fn a_null_misaligned_or_kernel_pointer_is_invalid_args_ahead_of_a_mismatch() {
+fn a_null_or_misaligned_pointer_is_invalid_args_ahead_of_a_mismatch() {
     for s in Stage::each() {
         let (futexes, task, word) = (&*s.futexes, &s.main, s.page());
-        for bad in [UserAddr(0), word.offset(1), word.offset(6), KERNEL] {
+        for bad in [UserAddr(0), word.offset(1), word.offset(6)] {
             assert_eq!(s.zx_assign([word, bad], 1, Owner::BadHandle), [Status::INVALID_ARGS; 3]);
             assert_eq!(s.zx_assign([bad, word], 1, Owner::None)[1..], [Status::INVALID_ARGS; 2]);
             assert_eq!(zircon::wake(futexes, task, bad, 1), Status::INVALID_ARGS);
@@ -40,15 +42,32 @@ fn a_null_misaligned_or_kernel_pointer_is_invalid_args_ahead_of_a_mismatch() {
 }
 
 #[test]
-fn only_a_word_that_is_compared_must_be_readable() {
+fn only_a_word_that_is_compared_must_be_readable_and_the_status_says_why_it_is_not() {
     for s in Stage::each() {
-        for bad in [UNMAPPED, s.page_with(Protection::None)] {
-            let [refused, ok] = [Status::INVALID_ARGS, Status::OK];
+        for (bad, refused) in [
+            (UNMAPPED, Status::NOT_FOUND),
+            (s.page_with(Protection::None), Status::ACCESS_DENIED),
+            (KERNEL, Status::INVALID_ARGS),
+        ] {
+            let ok = Status::OK;
             assert_eq!(s.zx_assign([s.page(), bad], 0, Owner::None), [refused, ok, ok]);
             assert_eq!(s.zx_assign([bad, s.page()], 0, Owner::None)[1..], [refused; 2]);
             s.zx_wake(bad, 1);
             assert_eq!(s.zx_owner(bad), 0);
         }
+    }
+}
+
+#[test]
+fn a_word_that_cannot_be_read_is_reported_ahead_of_a_bad_handle_whatever_its_tag() {
+    let s = Stage::new();
+    let tag = if usize::BITS == 64 { 0x5a << (usize::BITS - 8) } else { 0 };
+    for (bad, status) in
+        [(UNMAPPED, Status::NOT_FOUND), (s.page_with(Protection::None), Status::ACCESS_DENIED)]
+    {
+        let bad = UserAddr(bad.0 | tag);
+        assert_eq!(s.zx_assign([s.page(), bad], 0, Owner::BadHandle)[0], status);
+        assert_eq!(s.zx_assign([bad, s.page()], 0, Owner::WrongType)[1..], [status; 2]);
     }
 }
 
@@ -100,8 +119,8 @@ fn the_word_is_never_written() {
         s.zx_wake(y, 2);
         assert_eq!(waiters.map(|waiter| waiter.end()), [Status::OK; 5]);
     });
-    assert!(hooks.contains(&Hook::Load(x)));
-    assert!(!hooks.iter().any(|hook| matches!(hook, Hook::Exchange(_))));
+    assert!(hooks.contains(&Hook::Load(x, kfutex::Size::U32)));
+    assert!(!hooks.iter().any(|hook| matches!(hook, Hook::Exchange(..))));
 }
 
 #[test]
@@ -165,11 +184,11 @@ fn a_store_and_a_wake_at_every_step_of_a_wait_end_it() {
 }
 
 #[test]
-fn calls_that_meet_no_owner_leave_the_graph_lock_alone() {
+fn calls_that_meet_no_owner_take_no_owner_lock() {
     let s = Stage::new();
     let [from, to] = s.pages();
     let is_lock = |hook: &Hook| matches!(hook, Hook::Lock(_));
-    let graph_lock =
+    let owner_lock =
         trace(|| s.futexes.priority_changed(&s.main)).into_iter().find(is_lock).unwrap();
     let hooks = trace(|| {
         let [leaves, moves] = [3, 5].map(|priority| s.zx_sleeper(priority, from, None));
@@ -177,5 +196,5 @@ fn calls_that_meet_no_owner_leave_the_graph_lock_alone() {
         s.zx_wake(to, 1);
         assert_eq!((moves.end(), leaves.interrupt()), (Status::OK, Status::INTERNAL_INTR_RETRY));
     });
-    assert!(hooks.iter().any(is_lock) && !hooks.contains(&graph_lock));
+    assert!(hooks.iter().any(is_lock) && !hooks.contains(&owner_lock));
 }

@@ -1,7 +1,7 @@
 //! What an owner's priority is.
 
 use kfutex::zircon::Status;
-use kfutex::{Error, Word};
+use kfutex::{Error, Task, Word};
 
 use crate::stage::*;
 
@@ -35,44 +35,56 @@ fn a_boosted_waiter_moves_up_even_where_there_is_no_owner() {
 }
 
 #[test]
-fn a_cycle_of_owners_neither_hangs_nor_leaves_a_boost_behind() {
-    for s in Stage::each() {
-        for length in [2, 3, 6] {
-            let ring: Vec<_> = (1..=length).map(|priority| s.task_at(priority)).collect();
-            let owners = ring.iter().cycle().skip(1);
-            let links =
-                ring.iter().zip(owners).map(|(task, next)| s.zx_block(task, s.page(), Some(next)));
-            let links: Vec<_> = links.collect();
-            let all_run_at = |priority| ring.iter().all(|task| task.runs_at() == priority);
-            assert!(all_run_at(length));
-
-            let outsider = s.zx_sleeper(50, s.page(), Some(&ring[0]));
-            assert!(all_run_at(50));
-            drop(outsider);
-            assert!(all_run_at(length));
-
-            s.reprioritise(&ring[0], 40);
-            assert!(all_run_at(40));
-            s.reprioritise(&ring[0], 1);
-            assert!(all_run_at(length));
-
-            assert_eq!(links.last().unwrap().interrupt(), Status::INTERNAL_INTR_RETRY);
+fn a_link_that_closes_a_cycle_names_its_owner_but_lends_nothing_and_is_never_reported() {
+    for length in [2, 3, 6] {
+        let s = Stage::new();
+        let ring: Vec<_> = (1..=length).map(|priority| s.task_at(priority)).collect();
+        let (first, last, word) = (&ring[0], ring.last().unwrap(), s.page());
+        let link = |pair: &[Actor]| s.zx_block(&pair[0], s.page(), Some(&pair[1]));
+        let _links: Vec<_> = ring.windows(2).map(link).collect();
+        let hooks = trace(|| {
+            let _closing = s.zx_block(last, word, Some(first));
+            assert_eq!(s.zx_owner(word), first.tid());
             assert!(ring.iter().map(Actor::runs_at).eq(1..=length));
-        }
+
+            let outsider = s.zx_sleeper(50, s.page(), Some(&ring[1]));
+            assert!(first.runs_at() == 1 && ring[1..].iter().all(|task| task.runs_at() == 50));
+            drop(outsider);
+            assert!(ring.iter().map(Actor::runs_at).eq(1..=length));
+        });
+        assert!(!hooks.contains(&Hook::BlockedOn(last.id(), Some(first.id()))));
     }
 }
 
 #[test]
-fn a_cycle_made_by_a_requeue_forgets_a_waiter_that_leaves() {
+fn a_futex_that_a_requeue_puts_on_a_cycle_lends_nothing_until_its_owner_is_named_off_it() {
     for s in Stage::each() {
         let ([x, y], a, b) = (s.pages(), s.task_at(1), s.task_at(2));
-        let _links = [s.zx_block(&a, x, Some(&b)), s.zx_block(&b, y, None)];
+        let [link, _closing] = [s.zx_block(&a, x, Some(&b)), s.zx_block(&b, y, None)];
         let urgent = s.zx_sleeper(9, y, None);
-        s.zx_requeue([s.page(), y], 0, 0, Some(&a));
-        assert_eq!([a.runs_at(), b.runs_at()], [9, 9]);
-        drop(urgent);
-        assert_eq!([a.runs_at(), b.runs_at()], [2, 2]);
+        let name_a = || s.zx_requeue([s.page(), y], 0, 0, Some(&a));
+        name_a();
+        assert_eq!((s.zx_owner(y), a.runs_at(), b.runs_at()), (a.tid(), 1, 2));
+        assert_eq!(
+            [&a, &b, &urgent.task].map(|task| task.blocked_on()),
+            [Some(b.id()), None, None]
+        );
+        drop(link);
+        name_a();
+        assert_eq!((a.runs_at(), b.blocked_on()), (9, Some(a.id())));
     }
+}
+
+#[test]
+fn of_two_links_that_close_a_cycle_at_once_exactly_one_is_reported() {
+    at_every_step(|step| {
+        let s = Stage::new();
+        let ([x, y], a, b) = (s.pages(), s.task_at(1), s.task_at(2));
+        let _links = step.race(|| s.zx_block(&a, x, Some(&b)), || s.zx_block(&b, y, Some(&a)));
+        assert_eq!([s.zx_owner(x), s.zx_owner(y)], [b.tid(), a.tid()]);
+        let found = (a.blocked_on(), b.blocked_on(), a.runs_at());
+        assert!([(Some(b.id()), None, 1), (None, Some(a.id()), 2)].contains(&found), "{found:?}");
+    });
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod actor;
 mod race;
 mod robust;
 mod sleeper;
+mod zircon;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,10 +19,11 @@ use kfutex::{
     Builder, Clock, Deadline, Error, Futexes, Nanos, Priority, Result, Size, UserAddr, Watch, Word,
 };
 
-pub use self::actor::{Actor, Hook, Lock, holds_lock, observe, trace};
+pub use self::actor::{Actor, Announcing, Lock, holds_lock, innermost_lock, observe, trace};
 pub use self::race::{Step, at_every_step};
 pub use self::robust::RobustList;
 pub use self::sleeper::{Sleeper, ended, order};
+pub use crate::support::hooked::Hook;
 
 pub type Subsystem = Futexes<Actor, Lock>;
 
@@ -262,9 +264,17 @@ impl Stage {
     /// The result register of a system call by `main` that does not sleep.
     #[track_caller]
     pub fn sys(&self, call: Call) -> isize {
+        self.sys_as(&self.main, call).raw()
+    }
+
+    /// Makes a system call that does not sleep, with its hooks on this thread.
+    #[track_caller]
+    pub fn sys_as(&self, task: &Actor, call: Call) -> Outcome {
         match self.form {
-            Form::Async => self.syscall(&self.main, call).end().raw(),
-            Form::Blocking => linux::syscall(&self.futexes, &self.main, call).raw(),
+            Form::Async => {
+                crate::support::Job::new(linux::syscall_async(&self.futexes, task, call)).finish()
+            }
+            Form::Blocking => linux::syscall(&self.futexes, task, call),
         }
     }
 

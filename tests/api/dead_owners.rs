@@ -6,8 +6,8 @@ use kfutex::{Error, Task, UserAddr, Word};
 use crate::stage::*;
 use crate::support::abi::{OWNER_DIED, WAITERS};
 
-fn inherited_by(heir: &Waiter) -> u32 {
-    heir.task.tid() | OWNER_DIED | WAITERS
+fn inherited_by(top: &Waiter) -> u32 {
+    top.task.tid() | OWNER_DIED | WAITERS
 }
 
 #[test]
@@ -20,9 +20,9 @@ fn the_most_urgent_waiter_inherits_each_lock_with_or_without_a_robust_list() {
         let lockers = locks.map(|lock| [3, 7, 5].map(|priority| s.locker(lock, priority)));
         s.futexes.exit(&owner);
         assert_eq!(owner.runs_at(), 0);
-        for (lock, lockers @ [low, heir, _]) in locks.into_iter().zip(&lockers) {
-            assert_eq!((heir.end(), s.get(lock)), (Ok(()), inherited_by(heir)));
-            assert_eq!([low, heir].map(|one| one.task.blocked_on()), [Some(heir.task.id()), None]);
+        for (lock, lockers @ [low, top, _]) in locks.into_iter().zip(&lockers) {
+            assert_eq!((top.end(), s.get(lock)), (Ok(()), inherited_by(top)));
+            assert_eq!([low, top].map(|one| one.task.blocked_on()), [Some(top.task.id()), None]);
             assert_eq!(s.pass_around(lock, lockers), [2, 0]);
             assert_eq!(s.get(lock), low.task.tid() | WAITERS);
         }
@@ -46,30 +46,30 @@ fn an_uncontended_lock_is_recovered_only_from_a_robust_list() {
 fn exec_hands_the_locks_over_and_the_task_can_own_again() {
     for s in Stage::each() {
         let lock = s.held_by(&s.main);
-        let heir = s.locker(lock, 9);
+        let top = s.locker(lock, 9);
         s.futexes.exec(&s.main);
-        assert_eq!((heir.end(), s.get(lock)), (Ok(()), inherited_by(&heir)));
+        assert_eq!((top.end(), s.get(lock)), (Ok(()), inherited_by(&top)));
         let _locker = s.locker(s.held_by(&s.main), 5);
         assert_eq!(s.main.runs_at(), 5);
     }
 }
 
 #[test]
-fn an_heir_writes_the_word_through_its_own_mapping() {
+fn a_pending_owner_writes_the_word_through_its_own_mapping() {
     for s in Stage::each() {
         let (object, other) = (Object::new(1), s.process(s.machine.space()));
         let [here, there] = [&s, &other].map(|s| s.space.map_object(&object));
         s.set(here, s.main.tid());
-        let heir = other.lock_pi(&other.task(), Word::shared(there), None).asleep();
+        let top = other.lock_pi(&other.task(), Word::shared(there), None).asleep();
         s.space.unmap(here);
         other.space.evict(there);
         s.futexes.exit(&s.main);
-        assert_eq!((heir.end(), other.get(there)), (Ok(()), inherited_by(&heir)));
+        assert_eq!((top.end(), other.get(there)), (Ok(()), inherited_by(&top)));
     }
 }
 
 #[test]
-fn an_heir_that_cannot_write_the_word_gets_a_fault_and_the_next_inherits() {
+fn a_pending_owner_that_cannot_write_the_word_gets_a_fault_and_the_next_inherits() {
     for s in Stage::each() {
         let lock = s.space.map_object(&Object::new(1));
         let other = s.process(s.space.fork());
@@ -82,62 +82,76 @@ fn an_heir_that_cannot_write_the_word_gets_a_fault_and_the_next_inherits() {
     }
 }
 
-/// A lock whose owner has exited, its heir, who has yet to run, and the waiter behind that.
+/// A lock whose owner has exited, its pending owner, who has yet to run, and the waiter behind that.
 fn orphaned(s: &Stage) -> (UserAddr, Waiter, Waiter) {
     let owner = s.task();
     let lock = s.held_by(&owner);
-    let heir = s.lock_pi(&s.task_at(5), Word::private(lock), at(1)).asleep();
+    let top = s.lock_pi(&s.task_at(5), Word::private(lock), at(1)).asleep();
     let next = s.locker(lock, 3);
     s.futexes.exit(&owner);
-    (lock, heir, next)
+    (lock, top, next)
 }
 
 #[test]
-fn an_heir_that_has_yet_to_run_is_boosted_and_keeps_the_lock() {
+fn a_pending_owner_keeps_the_lock_from_its_equals_and_past_a_signal_and_its_deadline() {
     let s = Stage::new();
-    let (lock, heir, next) = orphaned(&s);
-    let urgent = s.locker(lock, 9);
-    assert_eq!((heir.task.runs_at(), urgent.task.blocked_on()), (9, Some(heir.task.id())));
+    let (lock, top, next) = orphaned(&s);
+    let equal = s.locker(lock, 5);
+    assert_eq!(equal.task.blocked_on(), Some(top.task.id()));
     s.advance(1);
-    assert_eq!(
-        (heir.interrupt(), s.get(lock), heir.task.runs_at()),
-        (Ok(()), inherited_by(&heir), 9)
-    );
-    assert_eq!(s.pass_around(lock, &[next, urgent]), [1, 0]);
-    assert_eq!(heir.task.runs_at(), 5);
+    assert_eq!((top.interrupt(), s.get(lock)), (Ok(()), inherited_by(&top)));
+    assert_eq!(s.pass_around(lock, &[next, equal]), [1, 0]);
 }
 
 #[test]
-fn an_heir_that_has_yet_to_run_keeps_no_boost_whose_source_has_gone() {
+fn a_more_urgent_task_takes_the_lock_from_a_pending_owner_and_learns_of_the_death() {
     let s = Stage::new();
-    let (lock, heir, _next) = orphaned(&s);
-    drop(s.locker(lock, 9));
-    assert_eq!(heir.task.runs_at(), 5);
-    s.reprioritise(&heir.task, 1);
-    assert_eq!(heir.task.runs_at(), 3);
+    let (lock, top, next) = orphaned(&s);
+    let urgent = s.lock_pi(&s.task_at(9), Word::private(lock), None);
+    assert_eq!((urgent.end(), s.get(lock)), (Ok(()), inherited_by(&urgent)));
+    assert_eq!([&top, &next].map(|one| one.task.blocked_on()), [Some(urgent.task.id()); 2]);
+    assert_eq!(s.pass_around(lock, &[next, top]), [1, 0]);
 }
 
 #[test]
-fn an_heir_that_is_dropped_passes_the_lock_on() {
+fn a_pending_owner_is_boosted_and_keeps_no_boost_whose_source_has_gone() {
     let s = Stage::new();
-    let (lock, heir, next) = orphaned(&s);
-    drop(heir);
+    let (_, top, next) = orphaned(&s);
+    let booster = s.locker(s.held_by(&next.task), 9);
+    assert_eq!(top.task.runs_at(), 9);
+    drop(booster);
+    assert_eq!(top.task.runs_at(), 5);
+    s.reprioritise(&top.task, 1);
+    assert_eq!(top.task.runs_at(), 3);
+}
+
+#[test]
+fn a_pending_owner_that_is_dropped_passes_the_lock_on() {
+    let s = Stage::new();
+    let (lock, top, next) = orphaned(&s);
+    drop(top);
     assert_eq!((next.end(), s.get(lock)), (Ok(()), inherited_by(&next)));
 }
 
 #[test]
-fn a_locker_at_every_step_of_an_heirs_claim_gets_in_line() {
-    at_every_step(|step| {
+fn an_urgent_locker_at_every_step_of_a_pending_owners_claim_steals_or_gets_in_line() {
+    let steals = at_every_step(|step| {
         let s = Stage::new();
-        let (lock, heir, next) = orphaned(&s);
-        let (claimed, urgent) = step.race(|| heir.end(), || s.locker(lock, 9));
-        assert_eq!((claimed, s.get(lock), heir.task.runs_at()), (Ok(()), inherited_by(&heir), 9));
-        assert_eq!(s.pass_around(lock, &[next, urgent]), [1, 0]);
+        let (lock, top, next) = orphaned(&s);
+        let take = || s.lock_pi(&s.task_at(9), Word::private(lock), None);
+        let (_, urgent) = step.race(|| top.result(), take);
+        let steals = top.is_asleep();
+        let (winner, loser) = if steals { (urgent, top) } else { (top, urgent) };
+        assert_eq!((winner.end(), s.get(lock)), (Ok(()), inherited_by(&winner)));
+        assert_eq!(winner.task.runs_at(), 9);
+        assert_eq!(s.pass_around(lock, &[next, loser]), [1, 0]);
+        steals
     });
+    assert!(steals.contains(&true) && steals.contains(&false));
 }
 
 #[test]
-fn a_signal_at_every_step_of_the_exit_leaves_exactly_one_heir() {
+fn a_signal_at_every_step_of_the_exit_leaves_exactly_one_owner() {
     for exit_leads in [true, false] {
         at_every_step(|step| {
             let s = Stage::new();
