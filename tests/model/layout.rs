@@ -20,6 +20,7 @@ pub const REALTIME_AT_START: u64 = 1_000 * TICK;
 pub struct Setup {
     pub tables: Tables,
     pub tasks: usize,
+    pub owner_locks: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -81,16 +81,15 @@ fn check_plain(tables: Tables) {
         "Wait: Interrupted",
         "Waitv: Ok",
         "Requeue: Mismatch",
-        "a wake of more than eight",
         "a waiter moved to another table",
         "a waiter overtaken",
         "a waiter skipped by a bitset",
         "a node written back",
     ];
-    check(Setup { tables, tasks: 20 }, script::plain(), 200, &events);
+    check(Setup { tables, tasks: 20, owner_locks: 1 }, script::plain(), 200, &events);
 }
 
-fn check_graph(tables: Tables) {
+fn check_graph(tables: Tables, owner_locks: usize) {
     let events = [
         "Lock: Ok",
         "Lock: Deadlock",
@@ -103,12 +102,16 @@ fn check_graph(tables: Tables) {
         "NamedWait: Ok",
         "a boost through three owners",
         "a boost through both ABIs",
-        "a boost on a cycle",
-        "a boost of an heir",
-        "an heir that gave up",
+        "a Zircon link that closes a cycle",
+        "a cut link that lends again",
+        "a boost of a pending owner",
+        "a pending owner that gave up",
+        "a steal after an unlock",
+        "a steal after an exit",
+        "a steal by a requeue",
         "a waiter that changed place",
     ];
-    check(Setup { tables, tasks: 8 }, script::graph(), 400, &events);
+    check(Setup { tables, tasks: 8, owner_locks }, script::graph(), 400, &events);
 }
 
 #[test]
@@ -128,22 +131,33 @@ fn plain_calls_on_tables_per_process() {
 
 #[test]
 fn the_graph_on_one_bucket() {
-    check_graph(Tables::OneBucket);
+    check_graph(Tables::OneBucket, 1);
 }
 
 #[test]
 fn the_graph_on_the_default_table() {
-    check_graph(Tables::Default);
+    check_graph(Tables::Default, 64);
 }
 
 #[test]
 fn the_graph_on_tables_per_process() {
-    check_graph(Tables::PerProcess);
+    check_graph(Tables::PerProcess, 3);
 }
 
 #[test]
 fn plain_calls_and_the_graph_on_the_same_words() {
-    let setup = Setup { tables: Tables::OneBucket, tasks: 12 };
+    let setup = Setup { tables: Tables::OneBucket, tasks: 12, owner_locks: 2 };
     let events = ["Wake: Invalid", "Requeue: Invalid", "Unlock: Invalid"];
     check(setup, prop_oneof![script::plain(), script::graph()], 300, &events);
+}
+
+#[test]
+fn crowds_of_more_than_a_batch() {
+    let setup = Setup { tables: Tables::OneBucket, tasks: 40, owner_locks: 4 };
+    let events = [
+        "a wake of more than a batch",
+        "a Zircon wake of more than a batch",
+        "an owner of more than a batch",
+    ];
+    check(setup, script::crowds(), 30, &events);
 }

@@ -63,6 +63,7 @@ impl<'s> Run<'s> {
                 break;
             }
             run.act(*pick, action.clone());
+            run.assert_no_cycle_is_reported();
             run.compare();
             // Counting locks every bucket.
             if setup.tables != Tables::Default || index % 32 == 0 {
@@ -86,7 +87,8 @@ impl<'s> Run<'s> {
             Tables::Default => builder,
             Tables::PerProcess => builder.buckets(4),
         };
-        let system = Arc::new(builder.all_sizes(true).build().unwrap());
+        let system =
+            Arc::new(builder.all_sizes(true).owner_locks(setup.owner_locks).build().unwrap());
         let object = Object::new(1);
         let processes = [(); 2].map(|()| {
             let space = machine.space();
@@ -143,6 +145,14 @@ impl<'s> Run<'s> {
         let waiting = self.choose(pick, |task| task.call.is_some());
         match action {
             Action::Call(request, route) => self.call(idle?, request, route),
+            Action::Crowd(request, route) => {
+                let is_idle = |task: &usize| self.model.tasks[*task].call.is_none();
+                for task in self.seats.iter().copied().filter(is_idle).skip(3).collect::<Vec<_>>() {
+                    if self.is_determined {
+                        self.call(task, request.clone(), route);
+                    }
+                }
+            }
             Action::OwnerUnlocks(at, route) => {
                 let owner = (self.model.load(any, at) as usize & 0x3fff_ffff).checked_sub(1)?;
                 self.model.tasks.get(owner).filter(|it| !it.has_exited && it.call.is_none())?;
@@ -290,6 +300,15 @@ impl<'s> Run<'s> {
             self.futexes(task).exit(thread);
             *self.seats.iter_mut().find(|seat| **seat == task).unwrap() = self.threads.len();
             self.spawn(self.model.tasks[task].process);
+        }
+    }
+
+    /// It goes by what the library has told the kernel, and not by the model.
+    fn assert_no_cycle_is_reported(&self) {
+        let owner = |task: &usize| self.threads[*task].blocked_on().map(|id| id.0 as usize - 1);
+        for task in 0..self.threads.len() {
+            let mut chain = std::iter::successors(Some(task), owner);
+            assert_eq!(chain.nth(self.threads.len()), None, "task {task} leads to a cycle");
         }
     }
 

@@ -19,6 +19,8 @@ pub type Step = (usize, Action);
 #[derive(Clone, Debug)]
 pub enum Action {
     Call(Request, Route),
+    /// The same call by every task that is free to make one, but for a few.
+    Crowd(Request, Route),
     /// An unlock by the task that the word names, if that is free to make one.
     OwnerUnlocks(Place, Route),
     Store(Place, u64),
@@ -201,6 +203,32 @@ pub fn graph() -> impl Strategy<Value = Step> {
         30 => events(),
     ];
     (0..64_usize, action)
+}
+
+/// Most of the tasks in one call, and the calls that release them.
+pub fn crowds() -> impl Strategy<Value = Step> {
+    let (word, named) = (Place::new(Page::Object, 0, true), Place::new(Page::Anonymous, 0, false));
+    let gather = prop_oneof![
+        Just(Request::Wait { on: (word, 0), bitset: u32::MAX.into(), deadline: None }),
+        Just(Request::Lock { at: Place::new(Page::Object, 1, true), deadline: None }),
+        (0..48_usize).prop_map(move |owner| Request::NamedWait {
+            on: (named, 0),
+            owner: Handle::Task(owner),
+            deadline: None
+        }),
+    ];
+    let release = select(&[15, 16, 17, 20, ALL][..]).prop_flat_map(move |count| {
+        select(vec![
+            Request::Wake { at: word, count, bitset: 1 },
+            Request::NamedWake { at: named, wake: Release::Count(count) },
+        ])
+    });
+    prop_oneof![
+        1 => (0..64_usize, (gather, route()).prop_map(|(call, route)| Action::Crowd(call, route))),
+        2 => (0..64_usize, (release, route()).prop_map(|(call, route)| Action::Call(call, route))),
+        3 => plain(),
+        6 => graph(),
+    ]
 }
 
 /// What happens to tasks, other than their calls.

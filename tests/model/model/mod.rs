@@ -61,9 +61,20 @@ struct Futex {
     /// In the order in which they are woken.
     queue: Vec<Waiter>,
     owner: Option<usize>,
-    /// The owner is a waiter that has inherited the lock, and has not run since.
-    owner_is_heir: bool,
+    /// Why the owner is one of the waiters, if it has been given the lock and has not run since.
+    pending: Option<Pending>,
+    /// The owner waited for this Zircon futex, through others, when it was last named.
+    closes_cycle: bool,
 }
+
+#[derive(Clone, Copy, PartialEq)]
+enum Pending {
+    Unlocked,
+    OwnerDied,
+}
+
+/// How many waiters the library handles in one hold of a lock.
+const BATCH: usize = 16;
 
 /// How a call that has started goes on.
 enum Start {
@@ -254,13 +265,13 @@ impl Model {
             return Some(self.end(task, Error::TimedOut));
         }
         let Task { woken, has_signal, .. } = self.tasks[task];
-        (woken.is_some() || has_signal || self.inheritance(task).is_some())
+        (woken.is_some() || has_signal || self.offered_to(task).is_some())
             .then(|| self.end(task, Error::Interrupted))
     }
 
     /// Ends the task's wait, with `otherwise` unless a wake or a lock has reached it.
     pub fn end(&mut self, task: usize, otherwise: Error) -> Answer {
-        self.claim_inheritance(task);
+        self.write_inherited_word(task);
         let was_requeued = matches!(self.tasks[task].call, Some(Request::WaitRequeue { .. }))
             && self.awaited_by(task).is_some();
         let cannot_restart = was_requeued && otherwise == Error::Interrupted;
@@ -269,11 +280,19 @@ impl Model {
 
     /// Takes the task out of every queue, and returns the word that a wake had counted.
     pub fn abandon(&mut self, task: usize) -> Option<usize> {
-        let inheritance = self.inheritance(task);
+        let offer = self.offered_to(task);
         self.futexes.values_mut().for_each(|futex| futex.queue.retain(|other| other.task != task));
-        if let Some(lock) = inheritance {
-            self.events.insert("an heir that gave up");
-            self.bequeath(lock);
+        match offer {
+            // The word names the task, so the lock stays with it.
+            Some((lock, Pending::Unlocked)) => {
+                self.futex(lock).pending = None;
+                self.tasks[task].woken = Some(0);
+            }
+            Some((lock, Pending::OwnerDied)) => {
+                self.events.insert("a pending owner that gave up");
+                self.hand_over(lock, Pending::OwnerDied);
+            }
+            None => {}
         }
         self.tasks[task].call = None;
         self.tasks[task].woken.take()

@@ -3,7 +3,7 @@
 use kfutex::Error;
 
 use super::plain::may_move;
-use super::{FutexId, Key, Kind, Model, Start, Waiter, require};
+use super::{BATCH, FutexId, Key, Kind, Model, Pending, Start, Waiter, require};
 use crate::layout::{Place, SLOTS};
 use crate::request::{Answer, Expect, Handle, Release, RobustList};
 use crate::support::abi;
@@ -24,27 +24,41 @@ impl Waiter {
 
 /// Linux's PI locks.
 impl Model {
-    /// `caller` takes the lock for `bidder`, or returns the owner that `bidder` would wait for.
-    fn bid(
+    /// `caller` takes the lock for `taker`, or returns the owner that `taker` would wait for.
+    fn acquire(
         &mut self,
         caller: usize,
         (at, id): (Place, FutexId),
-        bidder: usize,
+        taker: usize,
         flags: u64,
     ) -> Result<Option<usize>, Error> {
         let word = self.load(caller, at);
         let named = ((word & OWNER) as usize).checked_sub(1);
-        if named == Some(bidder) {
+        if named == Some(taker) {
             return Err(Error::Deadlock);
         }
         if let Some(first) = self.first(id) {
             let futex = self.futex(id);
-            let is_changing_hands = futex.owner_is_heir || word & !WAITERS == OWNER_DIED;
-            require(first.kind == Kind::Lock && (named == futex.owner || is_changing_hands))?;
-            return Ok(futex.owner);
+            let (owner, pending) = (futex.owner, futex.pending);
+            let has_died = pending == Some(Pending::OwnerDied);
+            let is_changing_hands = has_died || word & !WAITERS == OWNER_DIED;
+            require(first.kind == Kind::Lock && (named == owner || is_changing_hands))?;
+            if pending.is_none() || self.tasks[taker].effective <= first.priority {
+                return Ok(owner);
+            }
+            self.events.insert(match (has_died, taker == caller) {
+                (false, true) => "a steal after an unlock",
+                (true, true) => "a steal after an exit",
+                (_, false) => "a steal by a requeue",
+            });
+            let died = if has_died { OWNER_DIED } else { word & OWNER_DIED };
+            self.store(caller, at, id_of(taker) | WAITERS | died);
+            let futex = self.futex(id);
+            (futex.owner, futex.pending) = (Some(taker), None);
+            return Ok(None);
         }
         let Some(owner) = named else {
-            self.store(caller, at, word & OWNER_DIED | id_of(bidder) | flags);
+            self.store(caller, at, word & OWNER_DIED | id_of(taker) | flags);
             return Ok(None);
         };
         self.store(caller, at, word | WAITERS);
@@ -58,9 +72,7 @@ impl Model {
     }
 
     fn refuse_deadlock(&self, task: usize, owner: usize) -> Result<(), Error> {
-        let chain = self.chain(owner);
-        let is_endless = chain.len() > self.tasks.len();
-        if is_endless || chain.contains(&task) { Err(Error::Deadlock) } else { Ok(()) }
+        if self.chain(owner).contains(&task) { Err(Error::Deadlock) } else { Ok(()) }
     }
 
     fn join(&mut self, id: FutexId, task: usize, kind: Kind) {
@@ -69,7 +81,9 @@ impl Model {
 
     pub(super) fn lock(&mut self, task: usize, at: Place) -> Result<Start, Error> {
         let id = self.find(task, at)?;
-        let Some(owner) = self.bid(task, (at, id), task, 0)? else { return Ok(Start::Returns(0)) };
+        let Some(owner) = self.acquire(task, (at, id), task, 0)? else {
+            return Ok(Start::Returns(0));
+        };
         self.refuse_deadlock(task, owner)?;
         self.join(id, task, Kind::Lock);
         self.futex(id).owner = Some(owner);
@@ -78,7 +92,7 @@ impl Model {
 
     pub(super) fn try_lock(&mut self, task: usize, at: Place) -> Answer {
         let id = self.find(task, at)?;
-        self.bid(task, (at, id), task, 0)?.map_or(Ok(0), |_| Err(Error::Busy))
+        self.acquire(task, (at, id), task, 0)?.map_or(Ok(0), |_| Err(Error::Busy))
     }
 
     pub(super) fn unlock(&mut self, task: usize, at: Place) -> Answer {
@@ -89,7 +103,7 @@ impl Model {
         let mut word = 0;
         if let Some(first) = self.first(id) {
             require(first.kind == Kind::Lock && self.futex(id).owner == Some(task))?;
-            self.futex(id).owner = Some(self.wake_at(id, 0));
+            self.hand_over(id, Pending::Unlocked);
             word = id_of(first.task) | WAITERS;
         }
         self.store(task, at, word);
@@ -128,7 +142,7 @@ impl Model {
             require(next.kind == Kind::RequeueTo(target.1))?;
             if served == 0 {
                 let flags = if more == 0 { 0 } else { WAITERS };
-                owner = self.bid(task, (lock, target), next.task, flags)?;
+                owner = self.acquire(task, (lock, target), next.task, flags)?;
             }
             if let Some(owner) = owner {
                 self.refuse_deadlock(next.task, owner)?;
@@ -152,11 +166,17 @@ impl Model {
     }
 
     /// The owner that `handle` gives a futex. It may not be a waiter of any of `futexes`.
-    fn open(&self, handle: Handle, futexes: &[FutexId]) -> Result<Option<usize>, Error> {
+    fn open(
+        &self,
+        caller: usize,
+        handle: Handle,
+        futexes: &[FutexId],
+    ) -> Result<Option<usize>, Error> {
         match handle {
             Handle::None => Ok(None),
             Handle::NotStarted => Err(Error::Invalid),
             Handle::Task(task) => {
+                require(self.tasks[task].process == self.tasks[caller].process)?;
                 require(self.awaited_by(task).is_none_or(|id| !futexes.contains(&id)))?;
                 Ok((!self.tasks[task].has_exited).then_some(task))
             }
@@ -171,18 +191,36 @@ impl Model {
     ) -> Result<(), Error> {
         let id = self.find_named(task, on.0);
         self.compare(task, on)?;
-        let owner = self.open(owner, &[id])?;
+        let owner = self.open(task, owner, &[id])?;
         require(owner != Some(task))?;
         self.join(id, task, Kind::Named);
-        self.futex(id).owner = owner;
+        self.assign(id, owner);
         Ok(())
+    }
+
+    fn assign(&mut self, id: FutexId, owner: Option<usize>) {
+        self.futex(id).owner = None;
+        let last = owner.and_then(|owner| self.chain(owner).pop());
+        let closes_cycle = last.is_some_and(|last| self.awaited_by(last) == Some(id));
+        let futex = self.futex(id);
+        let had_closed_cycle = std::mem::replace(&mut futex.closes_cycle, closes_cycle);
+        futex.owner = owner;
+        let events = [
+            (closes_cycle, "a Zircon link that closes a cycle"),
+            (had_closed_cycle && !closes_cycle && owner.is_some(), "a cut link that lends again"),
+            (owner.is_some() && futex.queue.len() > BATCH, "an owner of more than a batch"),
+        ];
+        self.events.extend(events.iter().filter(|event| event.0).map(|event| event.1));
     }
 
     pub(super) fn release(&mut self, id: FutexId, wake: Release) {
         let count = if let Release::Count(count) = wake { count } else { 1 };
         let count = count.min(self.futex(id).queue.len());
         let last = (0..count).fold(None, |_, _| Some(self.wake_at(id, 0)));
-        self.futex(id).owner = last.filter(|_| matches!(wake, Release::SingleOwner));
+        self.assign(id, last.filter(|_| matches!(wake, Release::SingleOwner)));
+        if count > BATCH {
+            self.events.insert("a Zircon wake of more than a batch");
+        }
     }
 
     pub(super) fn named_requeue(
@@ -196,12 +234,13 @@ impl Model {
         let (source, target) = (self.find_named(task, from.0), self.find_named(task, to));
         require(source != target)?;
         self.compare(task, from)?;
-        self.futex(target).owner = self.open(owner, &[source, target])?;
+        let owner = self.open(task, owner, &[source, target])?;
         self.release(source, wake);
         for _ in 0..moves.min(self.futex(source).queue.len()) {
             let waiter = self.futex(source).queue.remove(0);
             self.enqueue(target, waiter);
         }
+        self.assign(target, owner);
         Ok(0)
     }
 }
@@ -220,31 +259,31 @@ impl Model {
         }
         let owned = self.futexes.iter().filter(|(_, futex)| futex.owner == Some(task));
         for id in owned.map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.bequeath(id);
+            self.hand_over(id, Pending::OwnerDied);
         }
         self.tasks[task].has_exited = !lives_on;
     }
 
-    pub(super) fn bequeath(&mut self, id: FutexId) {
+    /// Makes the top waiter of a PI lock its pending owner.
+    pub(super) fn hand_over(&mut self, id: FutexId, why: Pending) {
         let futex = self.futex(id);
         futex.owner = futex.queue.iter().find(|next| next.kind == Kind::Lock).map(|next| next.task);
-        futex.owner_is_heir = futex.owner.is_some();
+        futex.pending = futex.owner.map(|_| why);
     }
 
-    /// The lock that `task` is the heir of.
-    pub(super) fn inheritance(&self, task: usize) -> Option<FutexId> {
-        let mut futexes = self.futexes.iter();
-        futexes.find(|(_, futex)| futex.owner_is_heir && futex.owner == Some(task)).map(|f| *f.0)
+    /// The lock that `task` is the pending owner of.
+    pub(super) fn offered_to(&self, task: usize) -> Option<(FutexId, Pending)> {
+        let mut owned = self.futexes.iter().filter(|(_, futex)| futex.owner == Some(task));
+        owned.find_map(|(id, futex)| Some((*id, futex.pending?)))
     }
 
-    pub(super) fn claim_inheritance(&mut self, task: usize) {
+    pub(super) fn write_inherited_word(&mut self, task: usize) {
         use crate::request::Request::{Lock, WaitRequeue};
-        if let Some(id) = self.inheritance(task)
+        if let Some((id, Pending::OwnerDied)) = self.offered_to(task)
             && let Some(Lock { at, .. } | WaitRequeue { lock: at, .. }) = self.tasks[task].call
         {
             self.store(task, at, id_of(task) | WAITERS | OWNER_DIED);
-            self.futex(id).owner_is_heir = false;
-            self.tasks[task].woken = Some(0);
+            self.futex(id).pending = Some(Pending::Unlocked);
         }
     }
 }
@@ -258,13 +297,16 @@ impl Model {
     }
 
     pub fn blocked_on(&self, task: usize) -> Option<usize> {
-        self.futexes[&self.awaited_by(task)?].owner.filter(|owner| *owner != task)
+        let futex = &self.futexes[&self.awaited_by(task)?];
+        futex.owner.filter(|owner| *owner != task && !futex.closes_cycle)
     }
 
-    /// `task` and the owners ahead of it. A cycle makes it longer than there are tasks.
+    /// `task` and the owners ahead of it.
     fn chain(&self, task: usize) -> Vec<usize> {
         let chain = std::iter::successors(Some(task), |task| self.blocked_on(*task));
-        chain.take(self.tasks.len() + 1).collect()
+        let chain: Vec<_> = chain.take(self.tasks.len() + 1).collect();
+        assert!(chain.len() <= self.tasks.len(), "the model has a cycle of owners");
+        chain
     }
 
     /// Works out every priority, and sends a waiter whose priority has changed behind its new
@@ -309,10 +351,12 @@ impl Model {
         let is_named = |task: &usize| matches!(self.awaited_by(*task), Some((_, Key::Named(..))));
         let named = chain[..boosted].iter().filter(|task| is_named(task)).count();
         let events = [
-            (boosted >= 3 && chain.len() <= self.tasks.len(), "a boost through three owners"),
+            (boosted >= 3, "a boost through three owners"),
             (named > 0 && named < boosted, "a boost through both ABIs"),
-            (boosted > 0 && chain.len() > self.tasks.len(), "a boost on a cycle"),
-            (boosted > 0 && self.inheritance(chain[boosted]).is_some(), "a boost of an heir"),
+            (
+                boosted > 0 && self.offered_to(chain[boosted]).is_some(),
+                "a boost of a pending owner",
+            ),
         ];
         self.events.extend(events.iter().filter(|event| event.0).map(|event| event.1));
     }

@@ -2,7 +2,7 @@
 
 use kfutex::{Condition, Error, Update};
 
-use super::{FutexId, Kind, Model, Table, Waiter, require, signed};
+use super::{BATCH, FutexId, Kind, Model, Table, Waiter, require, signed};
 use crate::layout::Place;
 use crate::request::{Answer, Expect};
 
@@ -38,8 +38,8 @@ impl Model {
                 woken += 1;
             }
         }
-        if woken > 8 {
-            self.events.insert("a wake of more than eight");
+        if woken > BATCH {
+            self.events.insert("a wake of more than a batch");
         }
         Ok(woken)
     }
