@@ -17,7 +17,7 @@ pub enum Number {
     Address(u8),
     /// One of two words, so that calls meet.
     Common(bool),
-    /// An operation of `futex`, and its two flags.
+    /// An operation of `futex`, and its four flags.
     Operation(u8),
     Negative(u8),
     /// A thread id under the two flags of a lock word.
@@ -34,7 +34,7 @@ impl Number {
             Self::Small(value) => value.into(),
             Self::Address(word) => 8 * u64::from(word),
             Self::Common(is_second) => 8 << u8::from(is_second),
-            Self::Operation(bits) => u64::from(bits & 15) | u64::from(bits >> 6) << 7,
+            Self::Operation(bits) => u64::from(bits & 15) | u64::from(bits >> 4) << 7,
             Self::Negative(value) => !u64::from(value),
             Self::Lock(bits) => u64::from(bits >> 6) << 30 | u64::from(bits & 7),
             Self::Half(value) => value.into(),
@@ -89,7 +89,9 @@ impl Linux {
             Self::Likely { operation, is_swapped, val, val2 } => {
                 let [first, second] = [is_swapped, !is_swapped].map(Number::Common);
                 let [val, val2] = [val, val2].map(|bit| Number::Small(bit.into()));
-                let operation = Number::Small(operation & 15);
+                // One in eight has `FUTEX_ROBUST_UNLOCK`, and half have `FUTEX_ROBUST_LIST32`.
+                let unlocks = u8::from(operation & 0x70 == 0x70);
+                let operation = Number::Operation(operation & 0x8f | unlocks << 6);
                 (0, [first, operation, val, val2, second, Number::Zero], false)
             }
         };

@@ -12,7 +12,7 @@ use crate::calls::{Number, Request};
 use crate::kernel::{NOW, TASKS, Thread};
 use crate::memory::{self, Map, allow_one_call};
 
-/// More than one batch of a wake. The last is in a process of its own.
+/// The last is in a process of its own.
 const TASK_COUNT: usize = 7;
 
 #[derive(Arbitrary, Clone, Copy, Debug)]
@@ -23,6 +23,7 @@ pub struct Config {
     has_process_tables: bool,
     all_sizes: bool,
     has_low_limits: bool,
+    has_owner_locks: bool,
 }
 
 /// Something that a task does, or that happens to it.
@@ -59,6 +60,7 @@ impl World {
         NOW.set(0);
         let builder = Builder::new(1).all_sizes(config.all_sizes);
         let builder = builder.buckets(if config.collides { 1 } else { 4 });
+        let builder = builder.owner_locks(if config.has_owner_locks { 3 } else { 1 });
         let builder = builder.nodes(if config.has_nodes { 3 } else { 1 });
         let builder =
             if config.has_low_limits { builder.chain_limit(2).robust_limit(3) } else { builder };
@@ -101,9 +103,11 @@ impl World {
         let owner = |index: &usize| (task(*index).blocked_on.load(Relaxed) as usize).checked_sub(1);
         let mut due = [0; TASK_COUNT];
         for waiter in 0..TASK_COUNT {
+            let is_endless = std::iter::successors(Some(waiter), owner).nth(TASK_COUNT).is_some();
+            assert!(!is_endless, "the reported owners form a cycle");
             assert!(self.members[waiter].call.is_some() || owner(&waiter).is_none());
-            for heir in std::iter::successors(Some(waiter), owner).take(TASK_COUNT) {
-                due[heir] = due[heir].max(task(waiter).base.load(Relaxed));
+            for ahead in std::iter::successors(Some(waiter), owner).take(TASK_COUNT) {
+                due[ahead] = due[ahead].max(task(waiter).base.load(Relaxed));
             }
         }
         for (index, due) in due.into_iter().enumerate() {

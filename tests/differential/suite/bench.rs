@@ -27,6 +27,8 @@ pub enum Feature {
     RequeueFlagsCheck,
     /// A private PI word may not name another process.
     PrivateOwnerCheck,
+    /// `FUTEX_ROBUST_UNLOCK` and `FUTEX_ROBUST_LIST32`.
+    RobustUnlock,
     /// The i386 calls, with both sizes of time.
     Compat,
     /// Permission to use real-time priorities, for wake order and boosts.
@@ -123,6 +125,7 @@ fn missing(host: &Host, stranger: u32) -> Vec<Feature> {
         (Feature::WaitClockCheck, futex(word, WAIT | CLOCK_REALTIME) == -ENOSYS),
         (Feature::RequeueFlagsCheck, call(456, [entries, 0, 0, 0]) == -EINVAL),
         (Feature::PrivateOwnerCheck, futex(named, TRYLOCK_PI) == -EPERM),
+        (Feature::RobustUnlock, futex(0, WAKE | ROBUST_UNLOCK) == -EFAULT),
         (Feature::Compat, has_compat()),
         (Feature::RealTime, host.prioritize(0, 3).and(host.prioritize(0, 0)).is_ok()),
     ];

@@ -124,7 +124,7 @@ fn a_new_owner_that_lowers_itself_still_inherits() {
         futex(0, UNLOCK_PI, A),
         prioritize(1, 0),
     ];
-    check(Omission::LoweredHeir, BOOSTS, &script, |round| assert_eq!(priority(round, 1), 2));
+    check(Omission::LoweredNewOwner, BOOSTS, &script, |round| assert_eq!(priority(round, 1), 2));
 }
 
 #[test]

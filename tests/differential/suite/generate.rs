@@ -40,6 +40,7 @@ pub struct Generator<'a> {
     bench: &'a Bench,
     themes: &'static [Theme],
     has_priorities: bool,
+    has_robust_unlocks: bool,
     /// The rest of a plan of several steps, last first.
     plan: Vec<Step>,
     /// The caller of the step being chosen, and whether another thread stays awake.
@@ -54,6 +55,7 @@ impl<'a> Generator<'a> {
         Self {
             themes: dice.pick(&MIXES),
             has_priorities: dice.chance(60) && bench.has(Feature::RealTime),
+            has_robust_unlocks: seed % 8 == 7,
             dice,
             bench,
             plan: Vec::new(),
@@ -130,6 +132,10 @@ impl<'a> Generator<'a> {
             _ => dice.is_bad() && dice.chance(50),
         };
         let op = command | dice.scope() | if is_realtime { CLOCK_REALTIME } else { 0 };
+        let flags = [ROBUST_UNLOCK, ROBUST_UNLOCK | ROBUST_LIST32, ROBUST_LIST32];
+        let unlocks = matches!(command, WAKE | WAKE_BITSET | UNLOCK_PI);
+        let is_robust = self.has_robust_unlocks && dice.chance(if unlocks { 40 } else { 3 });
+        let op = op | if is_robust { dice.pick(&flags) } else { 0 };
         let (addr, addr2) = (dice.address(addr), dice.address(addr2));
         self.call(Op::Futex { op, addr, val, fourth, addr2, val3 })
     }

@@ -23,6 +23,9 @@ pub enum Omission {
     /// A call by a sleeper, or a signal to a thread that is awake.
     Impossible,
 
+    /// The host is older than `FUTEX_ROBUST_UNLOCK` and `FUTEX_ROBUST_LIST32`.
+    NoRobustUnlock,
+
     // Not determined in Linux.
     /// A waiter that is requeued within one hash bucket keeps its place, and otherwise goes last.
     RequeueOrder,
@@ -30,8 +33,8 @@ pub enum Omission {
     /// leave its queues in between.
     ExitRacesWaitv,
     /// A waiter writes the word of the PI lock that it inherits. That races with the clearing of
-    /// a child-TID word there, and with the heir of another futex on the same memory.
-    ExitRacesHeir,
+    /// a child-TID word there, and with the next owner of another futex on the same memory.
+    ExitRacesNextOwner,
     /// A private PI word on a read-only page gives `EFAULT` if the page is not resident, and may
     /// give an answer that needs no write if it is.
     ReadOnlyLock,
@@ -54,7 +57,7 @@ pub enum Omission {
     /// The owner locks again, after the program has rewritten its word to `OWNER_DIED`.
     RelockAsDead,
     /// The owner of a lock that was handed to it lowers its own priority below a waiter's.
-    LoweredHeir,
+    LoweredNewOwner,
     /// A waiter's priority has changed while its owner has waiters on another lock. The round ends.
     StaleBoost,
     /// Linux raises the owners on a cycle before it finds the deadlock, which costs them their places.
@@ -99,7 +102,7 @@ impl Rules<'_> {
                     waiters.any(|it| self.library.threads[it].effective_priority().0 > priority);
                 omit_if(
                     self.ledger.was_handed_waiters[thread] && needs_boost,
-                    Omission::LoweredHeir,
+                    Omission::LoweredNewOwner,
                 )
             }
             _ => Ok(()),
@@ -107,6 +110,9 @@ impl Rules<'_> {
     }
 
     fn call(&self, thread: usize, op: &Op) -> Verdict {
+        let is_robust =
+            matches!(op, Op::Futex { op, .. } if op & (ROBUST_UNLOCK | ROBUST_LIST32) != 0);
+        omit_if(is_robust && !self.bench.has(Feature::RobustUnlock), Omission::NoRobustUnlock)?;
         let keys = keys(op);
         match op.name() {
             // These look at no queue.
@@ -224,7 +230,7 @@ impl Rules<'_> {
         for lock in locks() {
             let overlaps = |addr: usize| canonical(addr).abs_diff(canonical(lock.addr)) < 4;
             let has_rival = locks().any(|other| other != lock && overlaps(other.addr));
-            omit_if(has_rival || overlaps(tid_address), Omission::ExitRacesHeir)?;
+            omit_if(has_rival || overlaps(tid_address), Omission::ExitRacesNextOwner)?;
         }
 
         for addr in heads.into_iter().filter_map(|(head, width)| self.pending(head, width)) {

@@ -129,7 +129,7 @@ pub struct List {
 
 /// A `futex` operation without its flags.
 pub fn command(op: usize) -> usize {
-    op & !(PRIVATE | CLOCK_REALTIME)
+    op & !(PRIVATE | CLOCK_REALTIME | ROBUST_UNLOCK | ROBUST_LIST32)
 }
 
 impl Op {
