@@ -42,8 +42,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         count: usize,
         bitset: Bitset,
     ) -> Result<usize> {
-        let mut unlock = RobustUnlock::new(self, task, word, slot, Some((count, bitset)));
-        run_steps(task, on_signal(task), &mut unlock)
+        let unlock = || RobustUnlock::new(self, task, word, slot, Some((count, bitset)));
+        run_steps(task, on_signal(task), unlock)
     }
 
     /// Does [`unlock_pi`](Self::unlock_pi), and if that succeeds, zeroes `slot`.
@@ -53,7 +53,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// As `unlock_pi`; [`Error::Fault`] if the slot cannot be written, though the lock has been
     /// released. If that is the slot of the task's own robust list, the list is unregistered.
     pub fn robust_unlock_pi(&self, task: &T, word: Word, slot: PendingSlot) -> Result<()> {
-        run_steps(task, on_signal(task), &mut RobustUnlock::new(self, task, word, slot, None))
+        run_steps(task, on_signal(task), || RobustUnlock::new(self, task, word, slot, None))
             .map(drop)
     }
 }

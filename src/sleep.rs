@@ -43,13 +43,13 @@ pub(crate) fn block<T: Task, S: Sleep<T>>(
     task: &T,
     parker: &(impl Parker + ?Sized),
     sleep: Pin<&S>,
-    deadline: Option<Deadline>,
+    deadline: &Option<Deadline>,
 ) -> Result<S::Output> {
     let handle = || parker.waker().map_or_else(|| Handle::Task(task.clone()), Handle::Waker);
-    let give_up = || interruption(task, parker, deadline);
+    let give_up = || interruption(task, parker, *deadline);
     let park_until_woken = || {
         while !sleep.is_woken() {
-            if has_passed(task, deadline) {
+            if has_passed(task, *deadline) {
                 return Err(Error::TimedOut);
             }
             // A wake from here on ends the park, and one from before is seen by the check.
@@ -58,7 +58,7 @@ pub(crate) fn block<T: Task, S: Sleep<T>>(
                 parker.cancel_park();
                 return if sleep.is_woken() { Ok(()) } else { Err(Error::Interrupted) };
             }
-            parker.park(deadline);
+            parker.park(*deadline);
         }
         Ok(())
     };

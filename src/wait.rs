@@ -38,18 +38,18 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         if differs(task, &watch) {
             return Err(Error::Mismatch);
         }
-        self.block_on_word(task, parker, watch, deadline)
+        self.block_on_word(task, parker, &watch, &deadline)
     }
 
     #[inline(never)] // A mismatch needs none of its frame.
-    fn block_on_word(
+    pub(crate) fn block_on_word(
         &self,
         task: &T,
         parker: &(impl Parker + ?Sized),
-        watch: Watch,
-        deadline: Option<Deadline>,
+        watch: &Watch,
+        deadline: &Option<Deadline>,
     ) -> Result<()> {
-        sleep::block(task, parker, pin!(Wait::new(self, task, watch)).into_ref(), deadline)
+        sleep::block(task, parker, pin!(Wait::new(self, task, *watch)).into_ref(), deadline)
     }
 
     /// The async form of [`wait`](Self::wait).

@@ -46,7 +46,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             task,
             parker,
             pin!(Waitv::new(self, task, watches.len(), watch)).into_ref(),
-            deadline,
+            &deadline,
         )
     }
 

@@ -169,7 +169,7 @@ pub fn wait_with<T: Task, L: RawMutex>(
     deadline: i64,
 ) -> Status {
     let call = ZirconWait { addr, expected: current as u32, owner: owner.task() };
-    let result = futexes.block_in_graph(task, parker, call, monotonic(deadline));
+    let result = futexes.block_in_graph(task, parker, &call, &monotonic(deadline));
     owner.status(task.mm(), addr, result)
 }
 

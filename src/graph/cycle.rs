@@ -16,33 +16,44 @@ use core::ptr;
 
 use lock_api::RawMutex;
 
-use super::edge::{link_of, ownership};
+use super::edge::{EdgeRef, link_of, ownership};
 use super::ownership::Detached;
 use super::update::{Check, Update};
-use crate::bucket::{Hasher, Locked, Unqueued};
+use crate::bucket::{Hasher, Kind, Locked, Unqueued};
 use crate::contract::{Task, TaskId};
 use crate::key::Key;
 
 /// Where a search gives up when no `chain_limit` applies. A rival could extend a chain for ever.
 const LONGEST_SEARCH: usize = 1 << 20;
 
-/// A link: the task that waits, and when it joined its futex.
+/// A link: the task that waits, and the clock of its bucket when it came to wait for its owner.
 type Link = (TaskId, u64);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Chain {
-    /// It ends at this task, or runs into a cycle that does not concern the search.
-    EndsAt(Option<TaskId>),
+    /// It ends, or runs into a cycle that does not concern the search.
+    Ends,
     /// It comes back to the futex by the link `last`. Searches that find one cycle at the same
     /// time agree on `victim`, the unchecked link with the highest task id.
     Cycle {
         last: Link,
         victim: Link,
-        fingerprint: usize,
     },
-    TooLong {
-        fingerprint: usize,
-    },
+    TooLong,
+}
+
+/// What lies behind the owner of a lock that waiters are about to be requeued to.
+pub(crate) struct Lookahead(Chain);
+
+impl Lookahead {
+    /// Whether the requeue of `edge` would close a cycle, or put it behind too long a chain.
+    pub(crate) fn refuses<T>(&self, edge: EdgeRef<'_, T>) -> bool {
+        match self.0 {
+            Chain::Ends => false,
+            Chain::Cycle { last, .. } => last == (edge.id, edge.joined.get()),
+            Chain::TooLong => true,
+        }
+    }
 }
 
 impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
@@ -65,37 +76,35 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         }
     }
 
-    /// Returns a test of whether a task that came to wait for `owner` would close a cycle, or wait
-    /// behind too long a chain. No lock is held, so a check must follow.
-    pub(crate) fn would_deadlock(
-        &self,
-        owner: Option<TaskId>,
-    ) -> impl Fn(TaskId) -> bool + use<T, L> {
-        let chain = owner
-            .map_or(Chain::EndsAt(None), |owner| self.search(owner, None, self.graph.chain_limit));
-        move |waiter| !matches!(chain, Chain::EndsAt(end) if end != Some(waiter))
+    /// Searches the chain from `owner` before a PI requeue. No lock is held, so a check follows it.
+    pub(crate) fn look_ahead(&self, owner: Option<TaskId>) -> Lookahead {
+        Lookahead(
+            owner.map_or(Chain::Ends, |owner| self.search(owner, None, self.graph.chain_limit)),
+        )
     }
 
-    #[inline(never)] // As for `Update::walk`.
     pub(super) fn run_check(&self, check: &Check<'a, T, L>) {
         let limit = if check.is_limited { self.graph.chain_limit } else { LONGEST_SEARCH };
-        let chain = self.search(check.owner, Some(check), limit);
-        match chain {
-            Chain::EndsAt(_) => {}
-            Chain::Cycle { last, victim, .. } => {
+        match self.search(check.owner, Some(check), limit) {
+            Chain::Ends => self.pass(check, false),
+            Chain::Cycle { last, victim } => {
                 let _ = self.cut(victim.0, Some(victim.1)) || self.cut(last.0, Some(last.1));
+                self.pass(check, false);
             }
-            Chain::TooLong { .. } if check.is_limited && self.cut(self.caller_id, None) => return,
-            Chain::TooLong { .. } => {}
+            Chain::TooLong if check.is_limited && self.cut(self.caller_id, None) => {}
+            Chain::TooLong => self.pass(check, check.key.is_zircon()),
         }
+    }
 
+    /// Lets the links of `check` lend their priority, unless the futex `closes_cycle`.
+    #[inline(never)] // As for `Update::walk`.
+    fn pass(&self, check: &Check<'a, T, L>, closes_cycle: bool) {
         let (mut bucket, key) = (check.bucket.lock(), &check.key);
         // A futex that has got another owner since is the business of whoever gave it one.
         let Some(found) = ownership(&bucket, key).filter(|o| o.since <= check.stamp) else {
             return;
         };
-        let closes_cycle =
-            found.closes_cycle || (key.is_zircon() && matches!(chain, Chain::TooLong { .. }));
+        let closes_cycle = closes_cycle || found.closes_cycle;
         if closes_cycle {
             self.report_later(check.bucket, key);
         }
@@ -112,65 +121,78 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     ///
     /// Links come and go meanwhile, so one pass can piece together a cycle that never was. A bad
     /// result is believed when two passes meet the same links, or after four that are all bad.
+    #[inline(never)] // As for `Update::walk`.
     fn search(&self, owner: TaskId, check: Option<&Check<'a, T, L>>, limit: usize) -> Chain {
-        let mut chain = self.follow(owner, check, limit);
-        for _ in 1..4 {
-            let before = chain;
-            if !matches!(before, Chain::EndsAt(_)) {
-                chain = self.follow(owner, check, limit);
+        let (mut passes, mut before) = (0, 0);
+        loop {
+            let mut fingerprint = 0;
+            let chain = self.follow(owner, check, limit, &mut fingerprint);
+            passes += 1;
+            if chain == Chain::Ends || fingerprint == before || passes == 4 {
+                return chain;
             }
-            if chain == before {
-                break;
-            }
+            before = fingerprint;
         }
-        chain
     }
 
-    fn follow(&self, mut task: TaskId, check: Option<&Check<'a, T, L>>, limit: usize) -> Chain {
-        let (hasher, mut fingerprint) = (Hasher::new(0), 0);
-        let (mut victim, mut landmark) = (None, task);
+    /// Makes one pass, and hashes the links that it meets into `fingerprint`.
+    fn follow(
+        &self,
+        mut task: TaskId,
+        check: Option<&Check<'a, T, L>>,
+        limit: usize,
+        fingerprint: &mut usize,
+    ) -> Chain {
+        let (mut victim, mut landmark) = ((TaskId(0), 0), task);
         for steps in 1..=limit {
-            let Some(visit) = self.graph.visit(task) else { return Chain::EndsAt(Some(task)) };
+            let Some(visit) = &self.graph.visit(task) else { return Chain::Ends };
             self.report(&visit.bucket, visit.edge);
-            let Some((link, _)) = link_of(&visit.bucket, visit.edge) else {
-                return Chain::EndsAt(Some(task));
+            let link = link_of(&visit.bucket, visit.edge).map(|(link, _)| link);
+            let last = (task, visit.edge.joined.get().max(link.map_or(0, |link| link.since)));
+            *fingerprint = Hasher::new(0).hash(*fingerprint as u64 ^ task.0, last.1);
+            let Some(link) = link else {
+                let awaits_requeue = check.is_none() && visit.edge.node().kind() == Kind::RequeuePi;
+                return if awaits_requeue {
+                    Chain::Cycle { last, victim: last }
+                } else {
+                    Chain::Ends
+                };
             };
-            let last = (task, visit.edge.joined.get());
-            fingerprint =
-                hasher.hash(fingerprint as u64 ^ task.0, last.1 ^ link.since.rotate_left(32));
-            victim = victim.max((last.1 > link.checked).then_some(last));
+            let is_unchecked = last.1 > link.checked;
+            if is_unchecked {
+                victim = victim.max(last);
+            }
             let is_back = |check: &&Check<'a, T, L>| {
                 ptr::eq(check.bucket, visit.bucket.bucket()) && check.key == visit.edge.node().key()
             };
             if let Some(check) = check.filter(is_back) {
                 // With another owner here there is no cycle. With the link here checked, the cycle
                 // is for another check to cut.
-                return match victim.filter(|_| link.since <= check.stamp && last.1 > link.checked) {
-                    Some(victim) => Chain::Cycle { last, victim, fingerprint },
-                    None => Chain::EndsAt(None),
-                };
+                let is_ours = link.since <= check.stamp && is_unchecked;
+                return if is_ours { Chain::Cycle { last, victim } } else { Chain::Ends };
             }
             // Brent's cycle detection: remember one task, and move on at each power of two.
             task = link.owner;
             if task == landmark {
-                return Chain::EndsAt(None);
+                return Chain::Ends;
             }
             if steps.is_power_of_two() {
                 landmark = task;
             }
         }
-        Chain::TooLong { fingerprint }
+        Chain::TooLong
     }
 
-    /// Breaks the link that the task `id` made when it `joined`, and returns whether it is gone. A
-    /// link that has passed its check stays.
+    /// Breaks the link that the task `id` made at `stamp`, and returns whether it is gone. A link
+    /// that has passed its check stays.
     ///
     /// A waiter for a Linux lock is refused. A Zircon futex keeps its owner, and lends it nothing.
-    fn cut(&self, id: TaskId, joined: Option<u64>) -> bool {
-        let Some(mut visit) = self.graph.visit(id) else { return true };
+    #[inline(never)] // As for `Update::walk`.
+    fn cut(&self, id: TaskId, stamp: Option<u64>) -> bool {
+        let Some(visit) = &mut self.graph.visit(id) else { return true };
         let (edge, key) = (visit.edge, visit.edge.node().key());
         let Some((link, _)) = link_of(&visit.bucket, edge) else { return true };
-        if joined.is_some_and(|joined| joined != edge.joined.get()) {
+        if stamp.is_some_and(|stamp| stamp != edge.joined.get().max(link.since)) {
             return true;
         }
         if edge.joined.get() <= link.checked {

@@ -9,7 +9,7 @@ use lock_api::RawMutex;
 use crate::bucket::{Entry, Kind, Locked, NodeRef, Order};
 use crate::contract::sync::{AtomicBool, Cell};
 use crate::contract::{Priority, Task, TaskId};
-use crate::key::Key;
+use crate::key::{Key, PackedKey};
 
 /// How firmly an owner has its futex.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,7 +59,7 @@ pub(crate) struct Edge<T> {
     /// The owner that the kernel was last told of, or zero.
     pub(super) reported: Cell<TaskId>,
     /// The PI lock that a waiter for a requeue may be moved to.
-    pub(super) requeue_target: Cell<Key>,
+    pub(super) requeue_target: Cell<PackedKey>,
     // These three are in use in a top waiter. They are written under both its bucket's lock and
     // its owner's, and read under either.
     pub(super) ownership: Cell<Option<Ownership>>,
@@ -78,7 +78,7 @@ impl<T: Task> Edge<T> {
             is_stale: AtomicBool::new(false),
             joined: Cell::new(0),
             reported: Cell::new(TaskId(0)),
-            requeue_target: Cell::new(Key::default()),
+            requeue_target: Cell::new(PackedKey::default()),
             ownership: Cell::new(None),
             owner: Cell::new(None),
             owner_link: RBTreeLink::new(),
@@ -162,17 +162,21 @@ pub(super) fn top_waiter_but<'g, T, L: RawMutex>(
 }
 
 /// The futex's owner, if it has one.
-pub(crate) fn ownership<T, L: RawMutex>(bucket: &Locked<'_, T, L>, key: &Key) -> Option<Ownership> {
-    top_waiter(bucket, key)?.ownership.get()
+pub(crate) fn ownership<'g, T, L: RawMutex>(
+    bucket: &'g Locked<'_, T, L>,
+    key: &Key,
+) -> Option<&'g Ownership> {
+    // SAFETY: an ownership changes only under the bucket's lock, held through a `&mut`.
+    unsafe { &*top_waiter(bucket, key)?.ownership.as_ptr() }.as_ref()
 }
 
 /// The link from `edge`, in `bucket`, to the owner that it is blocked on, if there is one.
 pub(super) fn link_of<'g, T, L: RawMutex>(
     bucket: &'g Locked<'_, T, L>,
     edge: EdgeRef<'_, T>,
-) -> Option<(Ownership, &'g T)> {
+) -> Option<(&'g Ownership, &'g T)> {
     let top = top_waiter(bucket, &edge.0.key()).filter(|_| edge.0.kind() == Kind::Owned)?;
-    let ownership = top.ownership.get().filter(|o| !o.closes_cycle && o.owner != edge.id)?;
-    // SAFETY: the owner changes only under the bucket's lock, held through a `&mut`.
-    Some((ownership, unsafe { &*top.owner.as_ptr() }.as_ref()?))
+    // SAFETY: as in `ownership`.
+    let (link, owner) = unsafe { (&*top.ownership.as_ptr(), &*top.owner.as_ptr()) };
+    link.as_ref().filter(|link| !link.closes_cycle && link.owner != edge.id).zip(owner.as_ref())
 }

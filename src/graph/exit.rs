@@ -57,6 +57,14 @@ impl<T: Task, L: RawMutex> Graph<T, L> {
         }
     }
 
+    /// Whether `task` has been withdrawn. If not, a withdrawal finds all that it has done so far.
+    pub(crate) fn is_withdrawn(&self, task: &T) -> bool {
+        T::WITHDRAWS && {
+            let _sweep = self.wait_lists.lock(task.id());
+            task.state().has_exited()
+        }
+    }
+
     /// Ends the PI or Zircon wait of `task` from outside its future.
     #[inline(never)] // Its frame is not on the stack of an unlock.
     pub(crate) fn end_wait(&self, task: &T, ending: Ending) {

@@ -42,7 +42,10 @@ pub(crate) fn next_to_requeue<'g, T, L: RawMutex>(
 ) -> Result<Option<EdgeRef<'g, T>>> {
     let Some(kind) = bucket.first_kind(source) else { return Ok(None) };
     let first = next_edge(bucket, source, Kind::RequeuePi, None);
-    valid(kind == Kind::RequeuePi && first.is_some_and(|e| e.requeue_target.get() == *target))?;
+    valid(
+        kind == Kind::RequeuePi
+            && first.is_some_and(|e| Key::from(e.requeue_target.get()) == *target),
+    )?;
     Ok(first)
 }
 
@@ -82,18 +85,18 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         });
     }
 
-    /// Makes an ownership for `first_owner`, if no `owner` was detached. Fails if that task has exited.
-    pub(super) fn adopt_if_unowned(
+    /// Takes the ownership that a waiter is about to wait for: the futex's own, or else a new one
+    /// for `first_owner`, unless that task has exited.
+    pub(super) fn detach_or_adopt(
         &self,
-        owner: &mut Option<Detached<'a, T, L>>,
         bucket: &mut Locked<'a, T, L>,
-        first_owner: Option<&NewOwner<'_, T>>,
-    ) -> Result<()> {
-        if let (None, Some(new)) = (&owner, first_owner) {
-            *owner = self.adopt(bucket, (new.task, new.tid), Claim::Held, new.is_running);
-            return owner.as_ref().map(drop).ok_or(Error::NoSuchTask);
+        key: &Key,
+        first_owner: Option<NewOwner<'_, T>>,
+    ) -> Option<Detached<'a, T, L>> {
+        match first_owner.filter(|_| ownership(bucket, key).is_none()) {
+            Some(new) => self.adopt(bucket, (new.task, new.tid), Claim::Held, new.is_running),
+            None => self.detach(bucket, key),
         }
-        Ok(())
     }
 
     /// Makes the top waiter of a PI lock its pending owner, and unparks it. A Zircon futex, or a
@@ -129,8 +132,10 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         // other, and no hook runs meanwhile. The target outlives its wait.
         unsafe {
             let edge = EdgeRef::new(edge.as_ptr());
-            let owner = &mut self.detach(pair.target(), to);
-            self.adopt_if_unowned(owner, pair.target(), first_owner.as_ref())?;
+            let owner = &mut self.detach_or_adopt(pair.target(), to, first_owner);
+            if owner.is_none() && first_owner.is_some() {
+                return Err(Error::NoSuchTask);
+            }
             self.report_later(pair.target().bucket(), to);
             pair.source().unlink(edge.node());
             self.enqueue(

@@ -25,8 +25,8 @@ pub(crate) struct Update<'a, T: Task, L: RawMutex> {
     holds_cpu: Cell<bool>,
     pub(super) check: Cell<Option<Check<'a, T, L>>>,
     /// A requeue starts the most walks, from the old and new owners of two futexes. A step of a
-    /// walk adds at most one before it is struck off.
-    walks: [Cell<Option<Walk>>; 5],
+    /// walk adds at most one, in its own place.
+    walks: [Cell<Walk>; 4],
     /// How many tasks the current walk has raised.
     raises: Cell<u32>,
     /// The futexes whose waiters may be blocked on another owner than the kernel was told.
@@ -57,6 +57,9 @@ impl<T, L> Copy for Check<'_, T, L> {}
 #[repr(C, packed(4))]
 struct Walk(TaskId, u32);
 
+/// No task has this id.
+const NOBODY: TaskId = TaskId(0);
+
 type Crowd<'a, T, L> = (&'a Bucket<T, L>, Key);
 
 impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
@@ -69,7 +72,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
             unparked: Cell::new(None),
             holds_cpu: Cell::new(false),
             check: Cell::new(None),
-            walks: Default::default(),
+            walks: [Walk(NOBODY, 0); 4].map(Cell::new),
             raises: Cell::new(0),
             crowds: Default::default(),
             lowers_caller: Cell::new(false),
@@ -126,9 +129,9 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     }
 
     pub(super) fn walk_from(&self, id: TaskId, raises: u32) {
-        let slot = self.walks.iter().find(|slot| slot.get().is_none_or(|Walk(task, _)| task == id));
+        let slot = self.walks.iter().find(|slot| [id, NOBODY].contains(&{ slot.get().0 }));
         debug_assert!(slot.is_some());
-        slot.into_iter().for_each(|slot| slot.set(Some(Walk(id, raises))));
+        slot.into_iter().for_each(|slot| slot.set(Walk(id, raises)));
     }
 
     /// One step of a chain walk: it moves a task to its place in its queue, which updates that
@@ -176,7 +179,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     }
 
     pub(super) fn report_owner(&self, edge: EdgeRef<'_, T>, owner: Option<(TaskId, &T)>) {
-        let (id, owner) = owner.map_or((TaskId(0), None), |(id, owner)| (id, Some(owner)));
+        let (id, owner) = owner.map_or((NOBODY, None), |(id, owner)| (id, Some(owner)));
         if reports_owners::<T>() && edge.reported.get() != id {
             let _order = self.graph.owner_lists.lock(edge.id);
             edge.reported.set(id);
@@ -211,8 +214,8 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         }
     }
 
-    /// Does the next piece of work, and returns whether there was one. A piece is struck off only
-    /// when it is done, so one that unwinds is done again.
+    /// Does the next piece of work, and returns whether there was one. A piece that unwinds is
+    /// done again.
     fn step(&self) -> bool {
         if let Some(handle) = self.unparked.take() {
             handle.wake();
@@ -221,13 +224,15 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
             self.caller.enable_preemption();
         }
         self.raises.set(0);
-        if let Some((slot, Walk(id, raises))) = pending(&self.walks) {
-            self.walk(id, raises);
-            slot.set(None);
+        if let Some(slot) = self.walks.iter().find(|slot| { slot.get().0 } != NOBODY) {
+            let Walk(id, raises) = slot.replace(Walk(NOBODY, 0));
+            repeat_on_unwind(|| self.walk(id, raises));
         } else if let Some(check) = self.check.get() {
             self.run_check(&check);
             self.check.set(None);
-        } else if let Some((slot, (bucket, key))) = pending(&self.crowds) {
+        } else if let Some((slot, (bucket, key))) =
+            self.crowds.iter().find_map(|s| Some((s, s.get()?)))
+        {
             self.report_crowd(bucket, &key);
             slot.set(None);
         } else if self.lowers_caller.get() {
@@ -239,11 +244,6 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         }
         true
     }
-}
-
-/// The first slot that is in use, and what it holds.
-fn pending<V: Copy>(slots: &[Cell<Option<V>>]) -> Option<(&Cell<Option<V>>, V)> {
-    slots.iter().find_map(|slot| Some((slot, slot.get()?)))
 }
 
 impl<T: Task, L: RawMutex> Drop for Update<'_, T, L> {

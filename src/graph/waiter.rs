@@ -85,8 +85,10 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
     ) -> Result<()> {
         valid(self.edge.entry.node.place() == Err(Unqueued::Idle))?;
         let priority = effective_priority(&self.edge.task);
-        let owner = &mut update.detach(bucket, key);
-        update.adopt_if_unowned(owner, bucket, first_owner.as_ref())?;
+        let owner = &mut update.detach_or_adopt(bucket, key, first_owner);
+        if owner.is_none() && first_owner.is_some() {
+            return Err(Error::NoSuchTask);
+        }
         // SAFETY: the edge is not queued, and then is in this locked bucket, which lives for `'a`.
         // It is pinned, and its drop dequeues it.
         unsafe {
@@ -109,11 +111,11 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
         update: &Update<'a, T, L>,
         bucket: &mut Locked<'a, T, L>,
         key: &Key,
-        target: Key,
+        target: &Key,
     ) -> Result<()> {
         valid(self.edge.entry.node.place() == Err(Unqueued::Idle))?;
         let priority = effective_priority(&self.edge.task);
-        self.edge.requeue_target.set(target);
+        self.edge.requeue_target.set(target.into());
         // SAFETY: as in `join`.
         unsafe {
             update.enqueue(bucket, (key, Kind::RequeuePi), self.edge(), priority, &mut None, false)
@@ -121,14 +123,15 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
         Ok(())
     }
 
-    /// Fails if the task has been withdrawn, perhaps before the waiter was queued. No lock is held.
+    /// Fails if the task has been withdrawn, perhaps before the waiter was queued or took a lock.
+    /// It then leaves, and passes on whatever it has got since. No lock is held.
     pub(crate) fn check_not_withdrawn(&self) -> Result<()> {
-        let _sweep = T::WITHDRAWS.then(|| self.graph.wait_lists.lock(self.edge.id));
-        if T::WITHDRAWS && self.edge.task.state().has_exited() {
-            Err(Error::Interrupted)
-        } else {
-            Ok(())
+        if self.graph.is_withdrawn(&self.edge.task) {
+            let _ = self.leave(|_| Error::Interrupted);
+            self.graph.disown_all(&self.edge.task, false);
+            return Err(Error::Interrupted);
         }
+        Ok(())
     }
 
     /// Ends a wait that never had to queue, as a success.

@@ -77,7 +77,7 @@ fn run<T: Task, L: RawMutex>(
 ) -> Outcome {
     let give_up = || interruption(task, parker, None);
     Outcome::of(if futex::is_robust_unlock(call) {
-        run_steps(task, give_up, &mut futex::robust_unlock(futexes, task, call))
+        run_steps(task, give_up, || futex::robust_unlock(futexes, task, call))
     } else {
         retry(task, give_up, |keys| immediate(futexes, task, keys, call))
     })
@@ -98,11 +98,11 @@ fn block<T: Task, L: RawMutex>(
         Err(error) => return Outcome::of(Err(*error)),
     };
     let result = match request {
-        Request::Wait(watch) => futexes.wait_with(task, parker, *watch, *deadline).map(|()| 0),
-        Request::Waitv => block_on_array(futexes, task, parker, call, *deadline),
-        Request::LockPi(lock) => futexes.block_in_graph(task, parker, *lock, *deadline).map(|()| 0),
+        Request::Wait(watch) => futexes.block_on_word(task, parker, watch, deadline).map(|()| 0),
+        Request::Waitv => block_on_array(futexes, task, parker, call, deadline),
+        Request::LockPi(lock) => futexes.block_in_graph(task, parker, lock, deadline).map(|()| 0),
         Request::WaitRequeuePi(wait) => {
-            futexes.block_in_graph(task, parker, *wait, *deadline).map(|()| 0)
+            futexes.block_in_graph(task, parker, wait, deadline).map(|()| 0)
         }
     };
     sleeper.outcome(call, result)
@@ -114,7 +114,7 @@ fn block_on_array<T: Task, L: RawMutex>(
     task: &T,
     parker: &(impl Parker + ?Sized),
     call: &Call,
-    deadline: Option<Deadline>,
+    deadline: &Option<Deadline>,
 ) -> Result<usize> {
     let waitv =
         pin!(Waitv::new(futexes, task, futex2::count(call), futex2::entries(futexes, task, call)));

@@ -44,7 +44,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         word: Word,
         deadline: Option<Deadline>,
     ) -> Result<()> {
-        self.block_in_graph(task, parker, LockPi(word), deadline)
+        self.block_in_graph(task, parker, &LockPi(word), &deadline)
     }
 
     /// The async form of [`lock_pi`](Self::lock_pi).
@@ -69,17 +69,32 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
 
     pub(crate) fn attempt_try_lock_pi(&self, task: &T, keys: &Keys, word: Word) -> Attempt<()> {
         let graph = self.graph()?;
-        let lock = PiLock::find_owner(task, self.locate_lock(task, keys, word)?)?;
-        let update = Update::new(graph, task);
-        let mut bucket = lock.site.bucket.lock_word(&lock.site.key);
-        match lock.try_acquire(task, &bucket, task, 0)? {
-            Tried::Acquired => {
-                update.set_owner(&mut bucket, &lock.site.key, NewOwner::running(task))
+        let site = &self.locate_lock(task, keys, word)?;
+        let lock = PiLock::find_owner(task, site)?;
+        {
+            let update = Update::new(graph, task);
+            let mut bucket = site.bucket.lock_word(&site.key);
+            // A task with a wait pending in another future could close a cycle by taking the lock
+            // from a pending owner.
+            let is_pending = || {
+                ownership(&bucket, &site.key)
+                    .is_some_and(|o| o.claim != Claim::Held && o.owner != task.id())
+            };
+            if task.state().may_wait_for_owner() && is_pending() {
+                return Err(Error::Busy.into());
             }
-            Tried::Held(Some(owner)) if graph.has_exited(owner.task) => {
-                return Err(lock.owner_is_gone(task));
+            match lock.try_acquire(task, &bucket, task, 0)? {
+                Tried::Acquired => {
+                    update.set_owner(&mut bucket, &site.key, NewOwner::running(task))
+                }
+                Tried::Held(Some(owner)) if graph.has_exited(owner.task) => {
+                    return Err(lock.owner_is_gone(task));
+                }
+                Tried::Held(_) => return Err(Error::Busy.into()),
             }
-            Tried::Held(_) => return Err(Error::Busy.into()),
+        }
+        if graph.is_withdrawn(task) {
+            graph.disown_all(task, false);
         }
         Ok(())
     }
@@ -138,11 +153,12 @@ impl<T: Task, L: RawMutex> PiCall<T, L> for LockPi {
         waiter: Pin<&PiWaiter<'a, T, L>>,
         update: &Update<'a, T, L>,
     ) -> Attempt<()> {
-        let lock = PiLock::find_owner(task, futexes.locate_lock(task, keys, self.0)?)?;
-        let key = &lock.site.key;
+        let site = &futexes.locate_lock(task, keys, self.0)?;
+        let lock = PiLock::find_owner(task, site)?;
+        let key = &site.key;
         waiter.list()?;
 
-        let mut bucket = lock.site.bucket.lock_word(key);
+        let mut bucket = site.bucket.lock_word(key);
         bucket.announce();
         match lock.try_acquire(task, &bucket, task, 0)? {
             Tried::Acquired => {

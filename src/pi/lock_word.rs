@@ -19,8 +19,8 @@ use crate::user::{Attempt, Keys, Stop};
 ///
 /// Finding that task may sleep, so it is done before any lock is taken. The task may have exited
 /// since, so this is dropped after the locks too.
-pub(super) struct PiLock<'a, T, L> {
-    pub(super) site: Site<'a, T, L>,
+pub(super) struct PiLock<'s, 'a, T, L> {
+    pub(super) site: &'s Site<'a, T, L>,
     pub(super) tid: TaskId,
     pub(super) owner: Result<T>,
 }
@@ -41,8 +41,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     }
 }
 
-impl<'a, T: Task, L: RawMutex> PiLock<'a, T, L> {
-    pub(super) fn find_owner(task: &T, site: Site<'a, T, L>) -> Attempt<Self> {
+impl<'s, 'a, T: Task, L: RawMutex> PiLock<'s, 'a, T, L> {
+    pub(super) fn find_owner(task: &T, site: &'s Site<'a, T, L>) -> Attempt<Self> {
         let tid = TaskId(site.word.load(task.mm())? & OWNER);
         let owner = (tid.0 != 0).then(|| task.find(tid)).flatten().ok_or(Error::NoSuchTask);
         let owner = owner

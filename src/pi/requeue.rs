@@ -11,7 +11,7 @@ use crate::contract::lock_bits::WAITERS;
 use crate::contract::{
     Access, Deadline, Error, Parker, Result, Task, TaskParker, UserAddr, Watch, Word, valid,
 };
-use crate::futexes::Futexes;
+use crate::futexes::{Futexes, Site};
 use crate::graph::{NewOwner, PiWaiter, PiWakeups, Update, next_to_requeue, ownership};
 use crate::requeue::Requeued;
 use crate::sleep::Cancel;
@@ -45,7 +45,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         lock: Word,
         deadline: Option<Deadline>,
     ) -> Result<()> {
-        self.block_in_graph(task, parker, WaitRequeuePi { watch, lock }, deadline)
+        self.block_in_graph(task, parker, &WaitRequeuePi { watch, lock }, &deadline)
     }
 
     /// The async form of [`wait_requeue_pi`](Self::wait_requeue_pi).
@@ -81,57 +81,62 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     ) -> Attempt<Requeued> {
         let graph = self.graph()?;
         valid(from.is_valid() && from.word.addr != lock.addr)?;
-        let source = self.locate(task, keys, from.word, Access::Read)?;
-        let target = self.locate_lock(task, keys, lock)?;
+        let source = &self.locate(task, keys, from.word, Access::Read)?;
+        let target = &self.locate_lock(task, keys, lock)?;
         valid(source.key != target.key)?;
         source.bucket.check_move(target.bucket)?;
         source.word.compare(task.mm(), from.value)?;
         let lock = PiLock::find_owner(task, target)?;
-        let (from_key, to_key) = (&source.key, &lock.site.key);
-
-        let update = Update::new(graph, task);
-        let known = ownership(&target.bucket.lock(), to_key).map(|ownership| ownership.owner);
-        let searched = known.or(lock.owner.as_ref().ok().map(T::id));
-        let would_deadlock = update.would_deadlock(searched);
-        update.hold_cpu();
-        let wakeups = pin!(PiWakeups::new(&update));
-        let mut pair = Pair::lock_words((source.bucket, from_key), (target.bucket, to_key));
-        pair.target().announce();
-        source.word.compare(task.mm(), from.value)?;
-
-        let first =
-            next_to_requeue(pair.source(), from_key, to_key)?.map(|first| first.task.clone());
-        let Some(first) = first else { return Ok(Requeued::default()) };
-        let tried =
-            lock.try_acquire(task, pair.target(), &first, if more == 0 { 0 } else { WAITERS })?;
-        drop(first);
-        let winner = match tried {
-            Tried::Acquired => wakeups.wake_first(pair.source(), from_key, Kind::RequeuePi),
-            Tried::Held(_) => None,
-        };
-        let first_owner = match tried {
-            Tried::Acquired => winner.as_ref().map(NewOwner::running),
-            Tried::Held(owner) => owner,
-        };
-        if let (Some(_), Some(winner)) = (&winner, first_owner) {
-            update.set_owner(pair.target(), to_key, winner);
-        }
-
-        let owner = first_owner.map(|owner| owner.task.id());
-        let owner = owner.or(ownership(pair.target(), to_key).map(|ownership| ownership.owner));
-        let mut requeued = Requeued { woken: winner.iter().len(), moved: 0 };
-        while requeued.woken + requeued.moved <= more {
-            let Some(next) = next_to_requeue(pair.source(), from_key, to_key)? else { break };
-            if owner == Some(next.id) || (owner == searched && would_deadlock(next.id)) {
-                return Err(Error::Deadlock.into());
-            }
-            let moved =
-                update.requeue_first(&mut pair, (from_key, Kind::RequeuePi), to_key, first_owner);
-            moved.map_err(|_| lock.owner_is_gone(task))?;
-            requeued.moved += 1;
-        }
-        Ok(requeued)
+        serve(task, &Update::new(graph, task), (source, from.value), &lock, more)
     }
+}
+
+/// Gives `lock` to the first waiter of `source` if it is free, and puts up to `more` others in line.
+#[inline(never)] // Its frame is gone before the update walks any chain.
+fn serve<'a, T: Task, L: RawMutex>(
+    task: &T,
+    update: &Update<'a, T, L>,
+    (source, expected): (&Site<'a, T, L>, u64),
+    lock: &PiLock<'_, 'a, T, L>,
+    more: usize,
+) -> Attempt<Requeued> {
+    let (from, to) = (&source.key, &lock.site.key);
+    let known = ownership(&lock.site.bucket.lock(), to).map(|ownership| ownership.owner);
+    let searched = known.or(lock.owner.as_ref().ok().map(T::id));
+    let lookahead = update.look_ahead(searched);
+
+    update.hold_cpu();
+    let wakeups = pin!(PiWakeups::new(update));
+    let pair = &mut Pair::lock_words((source.bucket, from), (lock.site.bucket, to));
+    pair.target().announce();
+    source.word.compare(task.mm(), expected)?;
+    let Some(first) = next_to_requeue(pair.source(), from, to)? else {
+        return Ok(Requeued::default());
+    };
+    let first = first.task.clone();
+
+    let flags = if more == 0 { 0 } else { WAITERS };
+    let (woken, first_owner) = match lock.try_acquire(task, pair.target(), &first, flags)? {
+        Tried::Held(owner) => (0, owner),
+        Tried::Acquired => {
+            wakeups.wake_first(pair.source(), from, Kind::RequeuePi);
+            update.set_owner(pair.target(), to, NewOwner::running(&first));
+            (1, Some(NewOwner::running(&first)))
+        }
+    };
+    let owner = first_owner.map(|owner| owner.task.id());
+    let owner = owner.or(ownership(pair.target(), to).map(|ownership| ownership.owner));
+    let mut moved = 0;
+    while woken + moved <= more {
+        let Some(next) = next_to_requeue(pair.source(), from, to)? else { break };
+        if owner == Some(next.id) || (owner == searched && lookahead.refuses(next)) {
+            return Err(Error::Deadlock.into());
+        }
+        let result = update.requeue_first(pair, (from, Kind::RequeuePi), to, first_owner);
+        result.map_err(|_| lock.owner_is_gone(task))?;
+        moved += 1;
+    }
+    Ok(Requeued { woken, moved })
 }
 
 /// The arguments of [`Futexes::wait_requeue_pi`].
@@ -163,7 +168,7 @@ impl<T: Task, L: RawMutex> PiCall<T, L> for WaitRequeuePi {
         let mut bucket = site.bucket.lock_word(&site.key);
         bucket.announce();
         site.word.compare(task.mm(), self.watch.value)?;
-        Ok(waiter.join_for_requeue(update, &mut bucket, &site.key, target)?)
+        Ok(waiter.join_for_requeue(update, &mut bucket, &site.key, &target)?)
     }
 
     fn lock_word(&self) -> UserAddr {

@@ -14,7 +14,7 @@ use crate::sleep::{self, Cancel, Sleep};
 use crate::user::{Attempt, Keys, UserWord};
 
 /// A call that waits in the ownership graph. The calls differ only in how they begin.
-pub(crate) trait PiCall<T: Task, L: RawMutex> {
+pub(crate) trait PiCall<T: Task, L: RawMutex>: Copy {
     /// What a signal means once the waiter is in line for an owner.
     const INTERRUPTED_IN_LINE: Error = Error::Interrupted;
 
@@ -38,11 +38,11 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         &self,
         task: &T,
         parker: &(impl Parker + ?Sized),
-        call: impl PiCall<T, L>,
-        deadline: Option<Deadline>,
+        call: &impl PiCall<T, L>,
+        deadline: &Option<Deadline>,
     ) -> Result<()> {
         self.graph()?;
-        sleep::block(task, parker, pin!(PiWait::new(self, task, call)).into_ref(), deadline)
+        sleep::block(task, parker, pin!(PiWait::new(self, task, *call)).into_ref(), deadline)
     }
 
     pub(crate) fn wait_in_graph<'a>(

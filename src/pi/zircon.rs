@@ -52,35 +52,35 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         op: &ZirconRequeue<'_, T>,
     ) -> Attempt<()> {
         let graph = self.graph()?;
-        let ((source, from), (target, to)) =
-            (self.locate_zircon(task, op.from)?, self.locate_zircon(task, op.to)?);
-        valid(from != to)?;
+        let (source, target) =
+            (&self.locate_zircon(task, op.from)?, &self.locate_zircon(task, op.to)?);
+        valid(source.1 != target.1)?;
         let word = UserWord::new(task.mm(), op.from, Size::U32)?;
-        word.compare(task.mm(), op.expected.into())?;
+        let compare = || word.compare(task.mm(), op.expected.into());
+        compare()?;
         let owner = check_owner(task, op.owner?)?;
 
-        let update = Update::new(graph, task);
-        op.wake.hold_cpu(&update);
-        let wakeups = pin!(PiWakeups::new(&update));
+        let update = &Update::new(graph, task);
+        op.wake.hold_cpu(update);
+        let wakeups = pin!(PiWakeups::new(update));
         loop {
             let held = owner.map(|owner| graph.hold_task(owner.task.id()));
-            let mut pair = Pair::lock(source, target);
-            if !pair.settle(&from, &to) {
+            let (pair, from, to) = (&mut Pair::lock(source.0, target.0), &source.1, &target.1);
+            if !pair.settle(from, to) {
                 continue;
             }
             pair.target().announce();
-            word.compare(task.mm(), op.expected.into())?;
+            compare()?;
             if let Some(held) = &held {
-                valid(!held.waits_on(pair.source(), &from) && !held.waits_on(pair.target(), &to))?;
+                valid(!held.waits_on(pair.source(), from) && !held.waits_on(pair.target(), to))?;
             }
 
             // The source has no owner while its waiters move, and the target its new one.
-            let woken = op.wake.start(wakeups, pair.source(), &from, true);
-            assign(&update, pair.target(), &to, owner);
-            let mut owner = owner;
-            let mut left = op.move_count;
+            let woken = op.wake.start(wakeups, pair.source(), from, true);
+            assign(update, pair.target(), to, owner);
+            let (mut owner, mut left) = (owner, op.move_count);
             while left != 0 {
-                match update.requeue_first(&mut pair, (&from, Kind::Owned), &to, owner) {
+                match update.requeue_first(pair, (from, Kind::Owned), to, owner) {
                     Ok(true) => left -= 1,
                     // A task that has exited counts as no owner.
                     Err(Error::NoSuchTask) => owner = None,
@@ -88,7 +88,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
                 }
             }
             if let Some(woken) = &woken {
-                update.set_owner(pair.source(), &from, NewOwner::running(woken));
+                update.set_owner(pair.source(), from, NewOwner::running(woken));
             }
             return Ok(());
         }
@@ -161,6 +161,14 @@ pub(crate) struct ZirconWait<'o, T> {
     /// The futex's new owner. An error is returned only if the word holds its value.
     pub(crate) owner: Result<Option<&'o T>>,
 }
+
+impl<T> Clone for ZirconWait<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for ZirconWait<'_, T> {}
 
 impl<T: Task, L: RawMutex> PiCall<T, L> for ZirconWait<'_, T> {
     #[inline(never)] // Its frame is gone before the update walks any chain.
