@@ -42,7 +42,7 @@ pub enum Sys {
     SetRobustList,
     SetTidAddress,
     Setns,
-    Setsid,
+    Setpgid,
     Shmat,
     Unshare,
     Vfork,
@@ -82,7 +82,7 @@ const NUMBERS: [(Sys, Option<u32>, Option<u32>); 31] = [
     (Sys::Waitpid, None, Some(7)),
     (Sys::Setns, Some(308), Some(346)),
     (Sys::Unshare, Some(272), Some(310)),
-    (Sys::Setsid, Some(112), Some(66)),
+    (Sys::Setpgid, Some(109), Some(57)),
     (Sys::CloseRange, Some(436), Some(436)),
 ];
 

@@ -72,7 +72,8 @@ impl Agent {
     fn prepare(process: Tracee) -> nix::Result<Self> {
         let page = borrow(process, false, |agent| {
             // Out of reach of signals to the program's group, and holding none of its pipes.
-            agent.syscall(Sys::Setsid, &[])?;
+            // A session of its own would also be scheduled apart, which slows every fork.
+            agent.syscall(Sys::Setpgid, &[])?;
             agent.syscall(Sys::CloseRange, &[0, u32::MAX.into()])?;
             let page = map_page(process, agent)?;
             agent.syscall(Sys::Prctl, &[libc::PR_SET_NAME as u64, page + NAME])?;

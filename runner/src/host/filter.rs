@@ -42,7 +42,7 @@ fn program() -> Vec<sock_filter> {
 
 fn rule(sys: Sys) -> Vec<sock_filter> {
     match sys {
-        Sys::CloseRange | Sys::Pause | Sys::Setsid => verdict(ALLOW),
+        Sys::CloseRange | Sys::Pause | Sys::Setpgid => verdict(ALLOW),
         // A ring has futex operations of its own, which no filter sees.
         Sys::IoUringSetup => verdict(REFUSE),
         Sys::Mmap => {
