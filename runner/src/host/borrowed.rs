@@ -44,7 +44,8 @@ pub struct Borrowed {
 }
 
 impl Borrowed {
-    /// Calls `clone`. Returns the child at its first stop, and its id in the thread's PID namespace.
+    /// Calls `clone`. Returns the child at its first stop, and its id in the thread's PID
+    /// namespace.
     pub fn clone_with(&mut self, args: &[u64]) -> nix::Result<(Tracee, u64)> {
         let local_id = self.syscall(Sys::Clone, args)?;
         let child = self.child.take().ok_or(Errno::ESRCH)?;

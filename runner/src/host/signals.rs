@@ -20,7 +20,8 @@ const FORWARDED: [Signal; 6] = [
     Signal::SIGUSR2,
 ];
 
-/// A descriptor that is readable when a traced thread has an event, or there is a signal to forward.
+/// A descriptor that is readable when a traced thread has an event, or there is a signal to
+/// forward.
 pub struct Signals {
     fd: SignalFd,
     inherited_mask: SigSet,
@@ -40,7 +41,8 @@ impl Signals {
 
     /// Undoes in a child what the runner and Rust's runtime changed.
     pub fn hand_back(&self) -> nix::Result<()> {
-        // SAFETY: no handler is installed: across `execve` only "ignore" and "default" are inherited.
+        // SAFETY: no handler is installed: across `execve` only "ignore" and "default" are
+        // inherited.
         unsafe {
             signal::signal(Signal::SIGCHLD, self.inherited_sigchld)?;
             signal::signal(Signal::SIGPIPE, SigHandler::SigDfl)?;

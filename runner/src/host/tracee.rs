@@ -54,7 +54,8 @@ pub enum Event {
     Dead(u8),
 }
 
-/// A thread that has an event, which is left for [`Tracee::take_event`]. The host searches them all.
+/// A thread that has an event, which is left for [`Tracee::take_event`]. The host searches them
+/// all.
 pub fn any_with_event() -> nix::Result<Option<Tracee>> {
     Ok(look(libc::P_ALL, 0, PEEK)?.map(|(tracee, _)| tracee))
 }
@@ -104,7 +105,8 @@ impl Tracee {
 
     /// The thread's event, if it has one.
     ///
-    /// A death is reported again and again until [`reap`](Self::reap), and its parent learns of it then.
+    /// A death is reported again and again until [`reap`](Self::reap), and its parent learns of it
+    /// then.
     pub fn take_event(self) -> nix::Result<Option<Event>> {
         match self.peek_event()? {
             peeked @ (None | Some(Event::Dead(_))) => Ok(peeked),

@@ -108,7 +108,8 @@ impl Supervisor<'_> {
     }
 
     /// A child's pidfd is readable once it is dead, but its parent can reap it only after the
-    /// runner has. So a call that would not wait for that stays stopped until the runner has looked.
+    /// runner has. So a call that would not wait for that stays stopped until the runner has
+    /// looked.
     fn defer_reaping(&mut self, thread: &Thread, call: Call) {
         let [first, second, third, fourth, ..] = call.args.map(|arg| arg as c_int);
         let (child, options) = match (call.sys, first as libc::idtype_t) {

@@ -133,7 +133,8 @@ impl Mm for Thread {
             .map_err(|_| Fault)?;
         let lost = if found == current { 0 } else { self.lost_races.load() + 1 };
         self.lost_races.store(lost);
-        // The runner takes microseconds from load to swap, and could lose to a busy thread for ever.
+        // The runner takes microseconds from load to swap, and could lose to a busy thread for
+        // ever.
         if lost >= PATIENCE && lost.is_multiple_of(PATIENCE) {
             self.table().halt_rivals(lost > PATIENCE);
         }

@@ -115,7 +115,8 @@ impl Supervisor<'_> {
     }
 
     /// Handles a stop of a thread that is in `pause`, or on its way back there. Returns whether
-    /// the thread has been resumed to wait on; if not, it has its call's outcome and is still stopped.
+    /// the thread has been resumed to wait on; if not, it has its call's outcome and is still
+    /// stopped.
     pub(super) fn keeps_waiting(&mut self, thread: &Thread, event: Event) -> nix::Result<bool> {
         let tracee = thread.tracee;
         let Some(Progress::Waiting(wait)) = self.progress.get_mut(&tracee) else {
