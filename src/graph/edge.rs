@@ -180,3 +180,11 @@ pub(super) fn link_of<'g, T, L: RawMutex>(
     let (link, owner) = unsafe { (&*top.ownership.as_ptr(), &*top.owner.as_ptr()) };
     link.as_ref().filter(|link| !link.closes_cycle && link.owner != edge.id).zip(owner.as_ref())
 }
+
+/// As [`link_of`], once the link is known to close no cycle.
+pub(super) fn checked_link_of<'g, T, L: RawMutex>(
+    bucket: &'g Locked<'_, T, L>,
+    edge: EdgeRef<'_, T>,
+) -> Option<(&'g Ownership, &'g T)> {
+    link_of(bucket, edge).filter(|(link, _)| edge.joined.get() <= link.checked)
+}

@@ -4,7 +4,7 @@ use core::cell::Cell;
 
 use lock_api::RawMutex;
 
-use super::edge::{EdgeRef, link_of, next_edge};
+use super::edge::{EdgeRef, checked_link_of, next_edge};
 use super::owners::OwnerList;
 use super::state::Graph;
 use crate::bucket::{BATCH, Bucket, Handle, Kind, Locked};
@@ -145,11 +145,13 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         unsafe { self.refresh(&mut visit.bucket, visit.edge) };
 
         // If another walk made this step first, its task may be less urgent than the priority that
-        // it carries, and have lost the CPU. So a boost goes on to the end of the chain.
+        // it carries, and have lost the CPU. So a boost goes on to the end of the chain. A link that
+        // has yet to be checked is such an end: it lends nothing, and may close a cycle.
         let was_made = before == visit.edge.node().priority() && before > Priority::NORMAL;
         if was_made && (1..self.graph.chain_limit).contains(&(raises as usize)) {
-            let owner = link_of(&visit.bucket, visit.edge).map(|(ownership, _)| ownership.owner);
-            owner.into_iter().for_each(|owner| self.walk_from(owner, raises.saturating_add(1)));
+            if let Some((link, _)) = checked_link_of(&visit.bucket, visit.edge) {
+                self.walk_from(link.owner, raises.saturating_add(1));
+            }
         }
     }
 
@@ -173,7 +175,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     /// checked for a cycle is not reported.
     pub(super) fn report(&self, bucket: &Locked<'_, T, L>, edge: EdgeRef<'_, T>) {
         if reports_owners::<T>() {
-            let link = link_of(bucket, edge).filter(|(link, _)| edge.joined.get() <= link.checked);
+            let link = checked_link_of(bucket, edge);
             self.report_owner(edge, link.map(|(link, owner)| (link.owner, owner)));
         }
     }
