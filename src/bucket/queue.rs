@@ -22,8 +22,8 @@ use crate::contract::sync::Cell;
 use crate::contract::{Bitset, Priority, Result, valid};
 use crate::key::Key;
 
-/// How many waiters one hold of a lock wakes, or reports to the kernel.
-pub(crate) const BATCH: usize = 16;
+/// How many waiters one hold of a lock wakes, or reports to the kernel. Loom can afford only a few.
+pub(crate) const BATCH: usize = if cfg!(kfutex_loom) { 2 } else { 16 };
 
 /// Which waiters a wake is after, and how far it has got.
 #[derive(Clone, Copy)]

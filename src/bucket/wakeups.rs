@@ -15,7 +15,7 @@ use crate::contract::{Result, Task, valid};
 use crate::key::Key;
 
 /// The room of a wake that shares its stack with other work.
-pub(crate) const SMALL_BATCH: usize = 4;
+pub(crate) const SMALL_BATCH: usize = if cfg!(kfutex_loom) { 2 } else { 4 };
 
 /// One wake, with room for `N` waiters from each hold of the lock.
 ///

@@ -13,8 +13,13 @@ use crate::shell::{limited, read, root, run as run_command};
 /// What the names of the models start with.
 pub const PREFIX: &str = "models::";
 
-/// The models that run a second time, on a kernel that wants no reports of owners.
-const HAND_OVER: [&str; 4] = ["pi::", "pi_exit::", "requeue_pi::", "zircon::"];
+/// Each build of the models: its feature, and what the names of those that it runs start with.
+const BUILDS: [(&str, &[&str]); 3] = [
+    ("", &[""]),
+    ("withdraws", &["withdraw::"]),
+    // Reports of owners take locks, which could hide a missing ordering.
+    ("priorities-only", &["chain::", "pi::", "pi_exit::", "requeue_pi::", "steal::", "zircon::"]),
+];
 
 /// The seconds that all the models get at the usual bound. It leaves room for a loaded machine.
 const TIME_LIMIT: u32 = 480;
@@ -41,13 +46,18 @@ struct Model {
 pub fn run(args: &Args) -> Result<()> {
     if args.clippy {
         let mut clippy = cargo(root(), "clippy");
-        return run_command(clippy.args(["--profile=test", "--", "--deny=warnings"]));
+        return run_command(clippy.args([
+            "--profile=test",
+            "--all-features",
+            "--",
+            "--deny=warnings",
+        ]));
     }
     let filter = args.filter.as_deref().unwrap_or_default();
-    let mut models = list("", |name| name.contains(filter))?;
-    let hands_over = |name: &str| HAND_OVER.iter().any(|module| name.starts_with(module));
-    if models.iter().any(|model| hands_over(&model.name)) {
-        models.extend(list("priorities-only", |name| name.contains(filter) && hands_over(name))?);
+    let mut models = Vec::new();
+    for (feature, modules) in BUILDS {
+        let is_in_build = |name: &str| modules.iter().any(|module| name.starts_with(module));
+        models.extend(list(feature, |name| name.contains(filter) && is_in_build(name))?);
     }
     ensure!(!models.is_empty(), "no model is named like {filter:?}");
 

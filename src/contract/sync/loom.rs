@@ -108,17 +108,21 @@ impl<V> Drop for Cell<V> {
 /// which locks a thread holds.
 pub(crate) struct Mutex<L, V> {
     outer: loom::sync::Mutex<()>,
-    inner: lock_api::Mutex<L, V>,
+    /// The cell is read at each unlock, so that loom reports a hold that races with the drop.
+    inner: lock_api::Mutex<L, (V, Cell<()>)>,
 }
 
 pub(crate) struct MutexGuard<'a, L: RawMutex, V> {
-    inner: lock_api::MutexGuard<'a, L, V>,
+    inner: lock_api::MutexGuard<'a, L, (V, Cell<()>)>,
     _outer: loom::sync::MutexGuard<'a, ()>,
 }
 
 impl<L: RawMutex, V> Mutex<L, V> {
     pub(crate) fn new(value: V) -> Self {
-        Self { outer: loom::sync::Mutex::new(()), inner: lock_api::Mutex::new(value) }
+        Self {
+            outer: loom::sync::Mutex::new(()),
+            inner: lock_api::Mutex::new((value, Cell::new(()))),
+        }
     }
 
     #[track_caller]
@@ -128,16 +132,22 @@ impl<L: RawMutex, V> Mutex<L, V> {
     }
 }
 
+impl<L: RawMutex, V> Drop for MutexGuard<'_, L, V> {
+    fn drop(&mut self) {
+        self.inner.1.get();
+    }
+}
+
 impl<L: RawMutex, V> Deref for MutexGuard<'_, L, V> {
     type Target = V;
 
     fn deref(&self) -> &V {
-        &self.inner
+        &self.inner.0
     }
 }
 
 impl<L: RawMutex, V> DerefMut for MutexGuard<'_, L, V> {
     fn deref_mut(&mut self) -> &mut V {
-        &mut self.inner
+        &mut self.inner.0
     }
 }

@@ -47,8 +47,13 @@ impl<'a, F: Future<Output: Debug>> Job<'a, F> {
         self.future.as_mut().poll(&mut Context::from_waker(&Waker::from(Arc::clone(&self.bell))))
     }
 
+    /// Parks the task until the wait ends.
+    pub fn block_on(self) -> F::Output {
+        self.task.block_on(self.future)
+    }
+
     /// Ends the wait with a signal, and frees it.
-    pub fn interrupt(mut self) -> F::Output {
+    pub fn interrupt(self) -> F::Output {
         self.task.signal();
         self.finish()
     }
@@ -69,7 +74,8 @@ impl<'a, F: Future<Output: Debug>> Job<'a, F> {
         if let Poll::Ready(output) = polled { output } else { self.settle() }
     }
 
-    fn finish(&mut self) -> F::Output {
+    /// The result of a wait that must be over, whether or not its waker was woken.
+    pub fn finish(mut self) -> F::Output {
         let Poll::Ready(output) = self.poll() else { panic!("the wait should be over") };
         output
     }

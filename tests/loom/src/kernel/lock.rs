@@ -20,9 +20,9 @@ impl Lock {
         assert!(HELD.with(|held| held.borrow().is_empty()), "this hook was called under a lock");
     }
 
-    /// The most locks that this thread has held at once.
+    /// The most locks that this thread has held at once, since it last asked.
     pub fn most_held() -> usize {
-        MOST_HELD.with(Cell::get)
+        MOST_HELD.with(Cell::take)
     }
 }
 
@@ -42,6 +42,7 @@ unsafe impl RawMutex for Lock {
         }
         HELD.with(|held| {
             held.borrow_mut().push(self);
+            assert!(held.borrow().len() <= 4, "at most four locks are held at once");
             MOST_HELD.with(|most| most.set(most.get().max(held.borrow().len())));
         });
         true

@@ -1,4 +1,4 @@
-//! User memory: two futex words and their node hints in loom's atomics, and constants.
+//! User memory: three futex words and two node hints in loom's atomics, and constants.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, OnceLock};
@@ -11,6 +11,7 @@ use super::Lock;
 
 pub const A: UserAddr = UserAddr(0x1000);
 pub const B: UserAddr = UserAddr(0x2000);
+pub const C: UserAddr = UserAddr(0x3000);
 
 /// A word that can be evicted on its own.
 #[derive(Default)]
@@ -24,13 +25,13 @@ struct Page {
 
 #[derive(Default)]
 pub struct Memory {
-    pages: [Page; 4],
+    pages: [Page; 5],
     constants: Mutex<BTreeMap<UserAddr, u32>>,
 }
 
 impl Memory {
     fn page(&self, addr: UserAddr) -> Option<&Page> {
-        let words = [A, B, A.offset(4), B.offset(4)];
+        let words = [A, B, C, A.offset(4), B.offset(4)];
         words.iter().position(|word| *word == addr).map(|index| &self.pages[index])
     }
 

@@ -16,21 +16,22 @@ use std::sync::{Arc, LazyLock, Mutex};
 use kfutex::{Builder, Futexes, Inheritance, Priority, Requeue, Task, Word};
 
 pub use self::lock::{Lock, Plain};
-pub use self::memory::{A, B, Memory};
+pub use self::memory::{A, B, C, Memory};
 pub use self::parker::Parking;
 pub use self::thread::{LATER, PAST, Thread};
 
 use self::thread::Machine;
 use crate::race::Racers;
 
-/// Where the words [`A`] and [`B`] queue.
-#[derive(Clone, Copy, Debug)]
+/// Which locks the words [`A`], [`B`] and [`C`] share, and which the tasks do.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Layout {
-    /// In two buckets.
+    /// Each word has a bucket, each of the first four tasks a wait list, and each of the first five
+    /// an owner lock.
     Apart,
-    /// In one.
+    /// There is one lock of each kind.
     Together,
-    /// On two NUMA nodes, if they are named with their hints.
+    /// As `Together`, but `A` and `B` are on two NUMA nodes if they are named with their hints.
     TwoNodes,
 }
 
@@ -46,7 +47,7 @@ impl Layout {
     fn build(self, seed: u64) -> Futexes<Thread, Lock> {
         let builder = Builder::new(seed);
         match self {
-            Self::Apart => builder.buckets(4).build(),
+            Self::Apart => builder.buckets(8).owner_locks(5).build(),
             Self::Together => builder.buckets(1).build(),
             Self::TwoNodes => {
                 // One block, since the order of the tables' addresses must be the same each time.
@@ -59,33 +60,41 @@ impl Layout {
     }
 }
 
-/// Whether a requeue between the two words takes two locks under `seed`.
+/// Whether a requeue between any two of the words takes two locks under `seed`.
 fn splits(seed: u64) -> bool {
-    let taken = Arc::new(Mutex::new(0));
+    let taken = Arc::new(Mutex::new([0; 3]));
     let result = Arc::clone(&taken);
     loom::model::Builder::new().check(move || {
         let kernel = Kernel::new(Layout::Apart, seed, Parking::Token);
         let [task] = kernel.tasks([0]);
-        kernel.requeue(&task, Requeue::new(Word::private(A), Word::private(B))).unwrap();
-        *taken.lock().unwrap() = Lock::most_held();
+        *taken.lock().unwrap() = [(A, B), (B, C), (C, A)].map(|(from, to)| {
+            kernel.requeue(&task, Requeue::new(Word::private(from), Word::private(to))).unwrap();
+            Lock::most_held()
+        });
     });
-    *result.lock().unwrap() == 2
+    *result.lock().unwrap() == [2; 3]
 }
 
 /// One address space, its tasks, and the futexes that it dereferences to.
 pub struct Kernel {
-    futexes: Futexes<Thread, Lock>,
+    futexes: Arc<Futexes<Thread, Lock>>,
     machine: Arc<Machine>,
     parking: Parking,
 }
 
 impl Kernel {
     pub fn new(layout: Layout, seed: u64, parking: Parking) -> Self {
-        Self { futexes: layout.build(seed), machine: Arc::new(Machine::new()), parking }
+        let machine = Arc::new(Machine::new(layout != Layout::Apart));
+        Self { futexes: layout.build(seed).into(), machine, parking }
     }
 
     pub fn memory(&self) -> &Memory {
         &self.machine.memory
+    }
+
+    /// A table of one bucket for a process's private words.
+    pub fn process(&self) -> Futexes<Thread, Lock> {
+        self.futexes.for_process(1).unwrap()
     }
 
     /// Makes a task of each priority.
@@ -116,15 +125,8 @@ impl Kernel {
     /// Checks each task's priority against those of all the tasks whose chain of owners reaches it.
     fn assert_priorities(&self) {
         let tasks = self.machine.tasks();
-        let lends_to = |lender: &Thread, task: &Thread| {
-            let chain = std::iter::successors(Some(lender.id()), |id| {
-                tasks.iter().find(|task| task.id() == *id)?.blocked_on()
-            });
-            chain.take(tasks.len()).any(|id| id == task.id())
-        };
         for task in &tasks {
-            let due =
-                tasks.iter().filter(|lender| lends_to(lender, task)).map(Task::priority).max();
+            let due = tasks.iter().filter(|lender| lender.leads_to(task)).map(Task::priority).max();
             assert_eq!(Some(Priority(task.runs_at())), due, "the priority of {:?}", task.id());
         }
     }

@@ -1,5 +1,6 @@
 //! Tasks, each with a timer and a signal for another thread to set off.
 
+use std::iter::successors;
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
@@ -19,8 +20,11 @@ pub const PAST: Option<Deadline> = Some(Deadline::new(Clock::Monotonic, Nanos(0)
 pub struct Machine {
     pub memory: Memory,
     tasks: Mutex<Vec<Thread>>,
-    /// Written by every report, so that loom checks that they come in one order.
-    scheduler: Plain<()>,
+    /// With one owner lock, every report writes this, so that loom checks that they have one order.
+    scheduler: Option<Plain<()>>,
+    /// Written and never read, so that loom tries each order of the reports of owners and the looks
+    /// at them.
+    turnstile: AtomicBool,
 }
 
 /// What the library has said about a task.
@@ -30,8 +34,13 @@ struct Report {
 }
 
 impl Machine {
-    pub fn new() -> Self {
-        Self { memory: Memory::default(), tasks: Mutex::default(), scheduler: Plain::default() }
+    pub fn new(has_one_owner_lock: bool) -> Self {
+        Self {
+            memory: Memory::default(),
+            tasks: Mutex::default(),
+            scheduler: has_one_owner_lock.then(Plain::default),
+            turnstile: false.into(),
+        }
     }
 
     pub fn spawn(self: &Arc<Self>, priority: Priority, parking: Parking) -> Thread {
@@ -41,7 +50,7 @@ impl Machine {
             machine: Arc::clone(self),
             state: TaskState::default(),
             report: Mutex::new(Report { priority, blocked_on: None }),
-            turnstile: false.into(),
+            order: Plain::default(),
             priority: priority.0.into(),
             parker: Parker::new(parking),
             timer_has_fired: false.into(),
@@ -67,8 +76,8 @@ struct Control {
     machine: Arc<Machine>,
     state: TaskState,
     report: Mutex<Report>,
-    /// Written and never read, so that loom tries a report of an owner before and after a look at it.
-    turnstile: AtomicBool,
+    /// Written by each report about this task, so that loom checks that they have one order.
+    order: Plain<()>,
     priority: AtomicU16,
     parker: Parker,
     timer_has_fired: AtomicBool,
@@ -128,12 +137,20 @@ impl Thread {
 
     /// The owner that the scheduler was last told of.
     pub fn blocked_on(&self) -> Option<TaskId> {
-        self.0.turnstile.store(true, Relaxed);
+        self.0.machine.turnstile.store(true, Relaxed);
         self.0.report.lock().unwrap().blocked_on
     }
 
+    /// Whether this is `task`, or the reported owners lead from this one to it.
+    pub(super) fn leads_to(&self, task: &Self) -> bool {
+        let tasks = self.0.machine.tasks();
+        let owner_of = |id: &TaskId| tasks[id.0 as usize - 1].0.report.lock().unwrap().blocked_on;
+        successors(Some(self.id()), owner_of).any(|id| id == task.id())
+    }
+
     fn report(&self, update: impl FnOnce(&mut Report)) {
-        self.0.machine.scheduler.with(|()| update(&mut self.0.report.lock().unwrap()));
+        self.0.machine.scheduler.iter().for_each(|scheduler| scheduler.with(|()| ()));
+        self.0.order.with(|()| update(&mut self.0.report.lock().unwrap()));
     }
 
     pub(super) fn set_base_priority(&self, priority: Priority) {
@@ -160,6 +177,8 @@ impl Task for Thread {
     } else {
         Inheritance::PrioritiesAndOwners
     };
+
+    const WITHDRAWS: bool = cfg!(feature = "withdraws");
 
     fn mm(&self) -> &Memory {
         &self.0.machine.memory
@@ -231,7 +250,8 @@ impl Task for Thread {
     }
 
     fn set_blocked_on(&self, owner: Option<&Self>) {
-        self.0.turnstile.store(true, Relaxed);
+        self.0.machine.turnstile.store(true, Relaxed);
+        assert!(owner.is_none_or(|owner| !owner.leads_to(self)), "the reports form a cycle");
         self.report(|report| report.blocked_on = owner.map(Task::id));
     }
 }

@@ -1,19 +1,24 @@
 //! The models, and the steps that several of them share.
 
+mod chain;
 mod crowd;
+mod cycle;
 mod exit;
 mod pi;
 mod pi_exit;
 mod requeue;
 mod requeue_pi;
+mod steal;
 mod wait;
 mod waitv;
 mod wake_op;
 mod weakness;
+#[cfg(feature = "withdraws")]
+mod withdraw;
 mod zircon;
 
 use kfutex::zircon::{Owner, Status, TIME_INFINITE, wait_async};
-use kfutex::{Cancel, Deadline, Result, Task, UserAddr, Width, Word};
+use kfutex::{Cancel, Deadline, Requeue, Result, Task, UserAddr, Width, Word};
 use loom::sync::atomic::Ordering::{Acquire, Release};
 
 use crate::job::Job;
@@ -43,6 +48,11 @@ impl Kernel {
         self.wake(task, Word::private(addr), 1).unwrap()
     }
 
+    /// Moves every waiter of `from` to `to`, and returns how many.
+    fn move_all(&self, task: &Thread, from: Word, to: Word) -> usize {
+        self.requeue(task, Requeue::new(from, to).move_up_to(usize::MAX)).unwrap().moved
+    }
+
     /// Makes `task` the owner of the free lock at `addr`.
     fn hold(&self, task: &Thread, addr: UserAddr) {
         assert_eq!(self.memory().store(addr, task.tid()), 0);
@@ -55,6 +65,19 @@ impl Kernel {
         addr: UserAddr,
     ) -> Job<'a, impl Cancel<Output = Result<()>> + Send> {
         Job::asleep(task, self.lock_pi_async(task, Word::private(addr), None))
+    }
+
+    /// Queues `task` on the condition variable at `A`, for a requeue to the PI lock at `B`.
+    fn condvar_sleeper<'a>(
+        &'a self,
+        task: &'a Thread,
+    ) -> Job<'a, impl Cancel<Output = Result<()>> + Send> {
+        Job::asleep(task, self.wait_requeue_pi_async(task, X.holds(0), Y, None))
+    }
+
+    /// Requeues the waiters at `A` to the PI lock at `B`. Returns how many it woke, and moved.
+    fn requeue_all_pi(&self, task: &Thread, value: u64) -> Result<(usize, usize)> {
+        self.requeue_pi(task, X.holds(value), Y, usize::MAX).map(|done| (done.woken, done.moved))
     }
 
     /// Takes a PI lock as a C library does: in user space if it is free.
@@ -93,6 +116,19 @@ impl Kernel {
     ) -> Job<'a, impl Future<Output = Status> + Send> {
         let owner = owner.map_or(Owner::None, Owner::Thread);
         Job::asleep(task, wait_async(self, task, addr, 0, owner, TIME_INFINITE))
+    }
+
+    /// Moves every waiter of the Zircon futex at `A` to that at `B`, and gives that to `owner`.
+    fn zircon_move_all(&self, task: &Thread, owner: &Thread) {
+        let status =
+            kfutex::zircon::requeue(self, task, A, 0, 0, B, u32::MAX, Owner::Thread(owner));
+        assert_eq!(status, Status::OK);
+    }
+
+    /// The id of the owner of the Zircon futex at `A`, or zero. It overwrites the word at `B`.
+    fn zircon_owner_of_a(&self, task: &Thread) -> u32 {
+        assert_eq!(kfutex::zircon::get_owner(self, task, A, B), Status::OK);
+        self.memory().load(B) | self.memory().load(B.offset(4))
     }
 
     /// Gives `task` a robust list that names the lock at `A`.

@@ -1,8 +1,8 @@
-//! Linux's PI locks, and chains of them.
+//! One Linux PI lock as it changes hands.
 
-use kfutex::Error::{Busy, Deadlock, Interrupted, TimedOut};
+use kfutex::Error::{Busy, Interrupted, TimedOut};
 
-use super::{X, Y};
+use super::X;
 use crate::explore::Search;
 use crate::kernel::{A, B, LATER, Layout, PAST, Plain};
 
@@ -85,68 +85,17 @@ fn try_lock_against_unlock() {
     });
 }
 
-/// The two halves of a chain are joined in either order, or at once.
+/// With several owner locks the two hand-overs share none, but for that of the task in both.
 #[test]
-fn two_chains_join() {
-    Search::FULL.on(Layout::BOTH).expect(&[[9, 9, 9]], |k| {
-        let [end, middle, start] = &k.tasks([1, 3, 9]);
-        k.hold(end, A);
+fn two_locks_go_to_and_from_one_task() {
+    Search::preempting(3).on(Layout::BOTH).expect(&[([1, 3, 7], Ok(false), Ok(false))], |k| {
+        let [giver, middle, taker, behind] = &k.tasks([1, 3, 7, 2]);
+        k.hold(giver, A);
         k.hold(middle, B);
-        let _waits = k.race((|| k.locker(middle, A), || k.locker(start, B)));
-        [end, middle, start].map(|task| task.runs_at())
-    });
-}
-
-/// One task owns both locks. One chain to it shrinks while the other grows and is raised.
-#[test]
-fn two_chains_change_at_once() {
-    Search::preempting(3).on(Layout::BOTH).expect(&[6], |k| {
-        let [owner, leaving, coming] = &k.tasks([1, 9, 3]);
-        k.hold(owner, A);
-        k.hold(owner, B);
-        let leaving = k.locker(leaving, A);
-        let _waits =
-            k.race((|| drop(leaving), || k.locker(coming, B), || k.set_priority(coming, 6)));
-        owner.runs_at()
-    });
-}
-
-#[test]
-fn a_chain_breaks_at_both_links() {
-    Search::FULL.expect(&[([1, 3], Ok(false))], |k| {
-        let [end, middle, start] = &k.tasks([1, 3, 9]);
-        k.hold(end, A);
-        k.hold(middle, B);
-        let (near, far) = (k.locker(middle, A), k.locker(start, B));
-        assert_eq!(end.runs_at(), 9);
-        k.race((|| k.unlock(end, A), || drop(far)));
-        ([end.runs_at(), middle.runs_at()], k.pass_on(middle, A, near.settle()))
-    });
-}
-
-/// Each asks for the other's lock. Exactly one is refused, and gives up its own.
-#[test]
-fn two_lockers_close_a_cycle() {
-    Search::preempting(4).expect(&[(Err(Deadlock), Ok(false)), (Ok(false), Err(Deadlock))], |k| {
-        let [left, right] = &k.tasks([1, 5]);
-        k.hold(left, A);
-        k.hold(right, B);
-        let cross = |task, held, (addr, word)| {
-            let ended = k.pass_on(task, addr, k.lock_pi(task, word, None));
-            k.unlock(task, held);
-            ended
-        };
-        k.race((|| cross(left, A, (B, Y)), || cross(right, B, (A, X))))
-    });
-}
-
-#[test]
-fn two_priorities_change_at_once() {
-    Search::FULL.expect(&[[4, 2]], |k| {
-        let [owner, locker] = &k.tasks([1, 9]);
-        k.hold(owner, A);
-        let _wait = k.locker(locker, A);
-        k.race((|| k.set_priority(locker, 2), || k.set_priority(owner, 4)));
-        [owner.runs_at(), locker.runs_at()]
+        let (near, far) = (k.locker(middle, A), k.locker(taker, B));
+        let _behind = k.locker(behind, A);
+        k.race((|| k.unlock(giver, A), || k.unlock(middle, B)));
+        let priorities = [giver, middle, taker].map(|task| task.runs_at());
+        (priorities, k.pass_on(middle, A, near.settle()), k.pass_on(taker, B, far.settle()))
     });
 }

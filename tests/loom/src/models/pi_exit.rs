@@ -47,17 +47,17 @@ fn after_an_unlock_against_lock() {
 }
 
 #[test]
-fn heir_against_timer() {
+fn pending_owner_against_timer() {
     Search::preempting(2).parking_both_ways().expect(&[Ok(true), Err(TimedOut)], |k| {
-        let (owner, [heir]) = (&owner(k, true), &k.tasks([5]));
-        let lock = || k.pass_on(heir, A, k.lock(heir, A, LATER));
-        k.race((lock, || k.end(owner), || heir.fire_timer())).0
+        let (owner, [next]) = (&owner(k, true), &k.tasks([5]));
+        let lock = || k.pass_on(next, A, k.lock(next, A, LATER));
+        k.race((lock, || k.end(owner), || next.fire_timer())).0
     });
 }
 
 /// Exactly one of the two learns that the owner died.
 #[test]
-fn heir_against_timeout_against_a_third_locker() {
+fn robust_against_timeout_against_a_third_locker() {
     let outcomes = [(Ok(true), Ok(false)), (Ok(false), Ok(true)), (Err(TimedOut), Ok(true))];
     Search::preempting(2).expect(&outcomes, |k| {
         let (owner, [hasty, third]) = (&owner(k, true), &k.tasks([5, 3]));
@@ -68,10 +68,10 @@ fn heir_against_timeout_against_a_third_locker() {
     });
 }
 
-/// With no robust list the word keeps the dead owner's id until the heir writes its own. The third
-/// locker is more urgent, so it queues ahead of the heir.
+/// With no robust list the word keeps the dead owner's id until the pending owner writes its own.
+/// The third locker is more urgent, so it can take the lock first.
 #[test]
-fn heir_without_a_list_against_cancel_against_a_third_locker() {
+fn without_a_list_against_cancel_against_a_third_locker() {
     let outcomes = [
         (Ok(true), Ok(false)),
         (Ok(false), Ok(true)),
@@ -88,9 +88,9 @@ fn heir_without_a_list_against_cancel_against_a_third_locker() {
     });
 }
 
-/// An heir that is dropped before it has written the word passes the lock on.
+/// A pending owner that is dropped before it has written the word passes the lock on.
 #[test]
-fn heir_against_drop() {
+fn pending_owner_against_drop() {
     Search::FULL.expect(&[Ok(true)], |k| {
         let (owner, [first, second]) = (&owner(k, true), &k.tasks([5, 3]));
         let (dropped, wait) = (k.locker(first, A), k.locker(second, A));
@@ -100,12 +100,12 @@ fn heir_against_drop() {
 }
 
 #[test]
-fn heir_against_a_new_waker() {
+fn pending_owner_against_a_new_waker() {
     Search::FULL.expect(&[(true, Ok(true)), (false, Ok(true))], |k| {
-        let (owner, [heir]) = (&owner(k, false), &k.tasks([5]));
-        let mut wait = k.locker(heir, A);
+        let (owner, [next]) = (&owner(k, false), &k.tasks([5]));
+        let mut wait = k.locker(next, A);
         let (polled, ()) = k.race((|| wait.poll(), || k.end(owner)));
-        (polled.is_ready(), k.pass_on(heir, A, wait.settle_after(polled)))
+        (polled.is_ready(), k.pass_on(next, A, wait.settle_after(polled)))
     });
 }
 

@@ -5,11 +5,7 @@ use kfutex::{Requeue, Result, Word};
 
 use super::{X, Y};
 use crate::explore::Search;
-use crate::kernel::{A, B, Kernel, LATER, Layout, PAST, Thread};
-
-fn move_all(k: &Kernel, task: &Thread, from: Word, to: Word) -> usize {
-    k.requeue(task, Requeue::new(from, to).move_up_to(usize::MAX)).unwrap().moved
-}
+use crate::kernel::{A, B, Kernel, LATER, Layout, PAST};
 
 /// A condition variable's broadcast, and then the unlock of its mutex.
 #[test]
@@ -19,7 +15,7 @@ fn against_wait() {
         let [waiter, mover] = &k.tasks([0; 2]);
         let broadcast = || {
             k.memory().store(A, 1);
-            (move_all(k, mover, X, Y), k.post(mover, B))
+            (k.move_all(mover, X, Y), k.post(mover, B))
         };
         k.race((|| k.wait(waiter, X.holds(0), None), broadcast))
     });
@@ -49,7 +45,7 @@ fn against_wakes_on_both_words() {
         let [waiter, mover, waker] = &k.tasks([0; 3]);
         let wait = k.sleeper(waiter, X);
         let wake_both = || [X, Y].map(|word| k.wake(waker, word, 1).unwrap());
-        (k.race((|| move_all(k, mover, X, Y), wake_both)), wait.settle())
+        (k.race((|| k.move_all(mover, X, Y), wake_both)), wait.settle())
     });
 }
 
@@ -59,7 +55,7 @@ fn of_a_group_against_its_members_leaving() {
     Search::preempting(3).on(Layout::BOTH).expect(&[1, 2, 3], |k| {
         let [first, second, third, mover] = &k.tasks([0; 4]);
         let [first, second, third] = [first, second, third].map(|task| k.sleeper(task, X));
-        let (moved, ..) = k.race((|| move_all(k, mover, X, Y), || drop(first), || drop(second)));
+        let (moved, ..) = k.race((|| k.move_all(mover, X, Y), || drop(first), || drop(second)));
         assert_eq!((k.post(mover, A), k.post(mover, B), third.settle()), (0, 1, Ok(())));
         moved
     });
@@ -70,7 +66,7 @@ fn against_a_new_waker() {
     Search::FULL.expect(&[(true, Ok(())), (false, Ok(()))], |k| {
         let [waiter, mover] = &k.tasks([0; 2]);
         let mut wait = k.sleeper(waiter, X);
-        let (polled, _) = k.race((|| wait.poll(), || (move_all(k, mover, X, Y), k.post(mover, B))));
+        let (polled, _) = k.race((|| wait.poll(), || (k.move_all(mover, X, Y), k.post(mover, B))));
         (polled.is_ready(), wait.settle_after(polled))
     });
 }
@@ -80,7 +76,7 @@ fn against_timer_and_wake() {
     let outcomes = [(Ok(()), (1, 1), ()), (Err(TimedOut), (1, 0), ()), (Err(TimedOut), (0, 0), ())];
     Search::preempting(3).parking_both_ways().expect(&outcomes, |k| {
         let [waiter, mover] = &k.tasks([0; 2]);
-        let move_and_wake = || (move_all(k, mover, X, Y), k.post(mover, B));
+        let move_and_wake = || (k.move_all(mover, X, Y), k.post(mover, B));
         k.race((|| k.wait(waiter, X.holds(0), LATER), move_and_wake, || waiter.fire_timer()))
     });
 }
@@ -91,7 +87,7 @@ const THERE_AND_BACK: [(Result<()>, usize, usize); 3] =
 fn opposite_requeues(k: &Kernel, x: Word, y: Word) -> (Result<()>, usize, usize) {
     let [waiter, there, back] = &k.tasks([0; 3]);
     let wait = || k.wait(waiter, x.holds(0), PAST);
-    k.race((wait, || move_all(k, there, x, y), || move_all(k, back, y, x)))
+    k.race((wait, || k.move_all(there, x, y), || k.move_all(back, y, x)))
 }
 
 #[test]
@@ -122,6 +118,6 @@ fn across_nodes_against_wait_and_wake() {
             k.memory().store(A, 1);
             [x, y].map(|word| k.wake(waker, word, 1).unwrap())
         };
-        k.race((|| k.wait(waiter, x.holds(0), None), || move_all(k, mover, x, y), wake_both))
+        k.race((|| k.wait(waiter, x.holds(0), None), || k.move_all(mover, x, y), wake_both))
     });
 }

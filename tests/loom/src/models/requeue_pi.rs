@@ -1,29 +1,20 @@
 //! A condition variable at `A` over a PI lock at `B`.
 
 use kfutex::Error::{Busy, Interrupted, Mismatch, TimedOut};
-use kfutex::{Cancel, Deadline, Result};
+use kfutex::{Deadline, Result};
 
 use super::{X, Y};
 use crate::explore::Search;
-use crate::job::Job;
 use crate::kernel::{A, B, Kernel, LATER, Layout, Thread};
 
 fn wait(k: &Kernel, task: &Thread, deadline: Option<Deadline>) -> Result<bool> {
     k.pass_on(task, B, k.wait_requeue_pi(task, X.holds(0), Y, deadline))
 }
 
-fn sleeper<'a>(
-    k: &'a Kernel,
-    task: &'a Thread,
-) -> Job<'a, impl Cancel<Output = Result<()>> + Send> {
-    Job::asleep(task, k.wait_requeue_pi_async(task, X.holds(0), Y, None))
-}
-
 /// Returns how many waiters were woken, and how many moved.
 fn broadcast(k: &Kernel, task: &Thread) -> (usize, usize) {
     k.memory().store(A, 1);
-    let done = k.requeue_pi(task, X.holds(1), Y, usize::MAX).unwrap();
-    (done.woken, done.moved)
+    k.requeue_all_pi(task, 1).unwrap()
 }
 
 fn broadcast_and_unlock(k: &Kernel, task: &Thread) -> (usize, usize) {
@@ -89,7 +80,7 @@ fn against_unlock_against_cancel() {
     Search::preempting(2).expect(&outcomes, |k| {
         let [first, second, owner, waker] = &k.tasks([5, 3, 1, 0]);
         k.hold(owner, B);
-        let (leaving, staying) = (sleeper(k, first), sleeper(k, second));
+        let (leaving, staying) = (k.condvar_sleeper(first), k.condvar_sleeper(second));
         let leave = || k.pass_on(first, B, leaving.cancel());
         let (left, ..) = k.race((leave, || broadcast(k, waker), || k.unlock(owner, B)));
         assert_eq!(k.pass_on(second, B, staying.settle()), Ok(false));
@@ -97,13 +88,13 @@ fn against_unlock_against_cancel() {
     });
 }
 
-/// The waiter queues with no graph lock held, and must not keep the priority that it had before.
+/// The waiter must not keep the priority that it had before.
 #[test]
 fn wait_against_a_raise_of_the_waiter() {
     Search::FULL.expect(&[9], |k| {
         let [waiter, owner] = &k.tasks([3, 1]);
         k.hold(owner, B);
-        let _waits = k.race((|| sleeper(k, waiter), || k.set_priority(waiter, 9)));
+        let _waits = k.race((|| k.condvar_sleeper(waiter), || k.set_priority(waiter, 9)));
         assert_eq!(broadcast(k, owner), (0, 1));
         owner.runs_at()
     });

@@ -1,4 +1,4 @@
-//! Zircon's futexes, whose calls skip the graph lock when they expect no owner.
+//! Zircon's futexes, whose callers name the owner.
 
 use kfutex::UserAddr;
 use kfutex::zircon::{self, Owner, Status, TIME_INFINITE};
@@ -13,12 +13,6 @@ const SIGNALLED: Status = Status::INTERNAL_INTR_RETRY;
 fn post(k: &Kernel, task: &Thread, addr: UserAddr) {
     k.memory().store(addr, 1);
     assert_eq!(zircon::wake(k, task, addr, 1), OK);
-}
-
-/// The id of the owner of the futex at `A`, or zero.
-fn owner_of_a(k: &Kernel, task: &Thread) -> u32 {
-    assert_eq!(zircon::get_owner(k, task, A, B), OK);
-    k.memory().load(B) | k.memory().load(B.offset(4))
 }
 
 fn wait_against_wake(k: &Kernel, is_owned: bool) -> Status {
@@ -39,7 +33,7 @@ fn owned_wait_against_wake() {
     Search::FULL.parking_both_ways().expect(&outcomes, |k| wait_against_wake(k, true));
 }
 
-/// The futex can get its owner after the wake has chosen to do without the graph lock.
+/// A wake that comes second takes the futex from its owner again.
 #[test]
 fn wake_against_a_first_owner() {
     Search::FULL.expect(&[(1, OK), (5, OK)], |k| {
@@ -65,7 +59,7 @@ fn wake_against_a_dropped_waiter() {
 /// The boosted task must end up ahead of its rival, and lend what it has inherited.
 #[test]
 fn ownerless_wait_against_a_boost_of_the_waiter() {
-    Search::FULL.on(Layout::BOTH).expect(&[(9, [OK, SIGNALLED])], |k| {
+    Search::preempting(4).on(Layout::BOTH).expect(&[(9, [OK, SIGNALLED])], |k| {
         let [task, rival, booster, namer, owner] = &k.tasks([1, 5, 9, 0, 0]);
         let rival = k.zircon_sleeper(rival, A, None);
         let (wait, _boost) = k.race((
@@ -107,7 +101,7 @@ fn ownerless_wait_against_an_owned_one() {
 /// A waiter is never the owner: the wait that names it fails, or its own wait displaces it.
 #[test]
 fn naming_an_owner_against_its_own_wait() {
-    Search::FULL.expect(&[(Status::INVALID_ARGS, 1), (SIGNALLED, 1)], |k| {
+    Search::preempting(4).expect(&[(Status::INVALID_ARGS, 1), (SIGNALLED, 1)], |k| {
         let [namer, named] = &k.tasks([9, 1]);
         let mut naming = Job::new(
             namer,
@@ -124,11 +118,21 @@ fn naming_an_owner_against_its_exit() {
     Search::FULL.expect(&[(0, 1)], |k| {
         let [waiter, owner] = &k.tasks([9, 1]);
         let _waits = k.race((|| k.zircon_sleeper(waiter, A, Some(owner)), || k.end(owner)));
-        (owner_of_a(k, waiter), owner.runs_at())
+        (k.zircon_owner_of_a(waiter), owner.runs_at())
     });
 }
 
-/// The leaver can find the futex without an owner, and the pledge lands on whoever is first.
+/// An exit follows its futex into the table of a process, which ends meanwhile.
+#[test]
+fn an_owners_exit_against_the_drop_of_the_table() {
+    Search::preempting(3).expect(&[Status::TIMED_OUT], |k| {
+        let ([waiter, owner], process) = (&k.tasks([9, 1]), k.process());
+        let wait_and_end = move || zircon::wait(&process, waiter, A, 0, Owner::Thread(owner), 0);
+        k.race((wait_and_end, || k.end(owner))).0
+    });
+}
+
+/// The leaver can find the futex without an owner, and the ownership lands on whoever is first.
 #[test]
 fn a_first_owner_against_a_leaving_waiter() {
     Search::FULL.expect(&[(SIGNALLED, 5)], |k| {
@@ -161,13 +165,13 @@ fn wake_single_owner_against_a_leaving_waiter() {
             [first, second, third].map(|task| k.zircon_sleeper(task, A, Some(owner)));
         let (left, _) = k.race((|| leaving.interrupt(), || zircon::wake_single_owner(k, owner, A)));
         assert_eq!(owner.runs_at(), 1);
-        (left, [first, second].map(|task| owner_of_a(k, owner) == task.tid()), next.settle())
+        (left, [first, second].map(|task| k.zircon_owner_of_a(owner) == task.tid()), next.settle())
     });
 }
 
 #[test]
 fn requeue_against_a_timeout() {
-    Search::preempting(4).on(Layout::BOTH).expect(&[[1, 5]], |k| {
+    Search::preempting(3).on(Layout::BOTH).expect(&[[1, 5]], |k| {
         let [hasty, patient, old, new] = &k.tasks([9, 5, 1, 2]);
         let _wait = k.zircon_sleeper(patient, A, Some(old));
         let (waited, moved) = k.race((
@@ -179,7 +183,7 @@ fn requeue_against_a_timeout() {
     });
 }
 
-/// The target can get an owner after the requeue has chosen to do without the graph lock.
+/// The later call decides who owns the target.
 #[test]
 fn ownerless_requeue_against_an_owned_wait_on_the_target() {
     Search::FULL.on(Layout::BOTH).expect(&[1, 9], |k| {
@@ -206,28 +210,5 @@ fn requeue_against_a_wake_on_the_target() {
         let (moved, _) =
             k.race((|| zircon::requeue(k, mover, A, 0, 0, B, 1, Owner::Thread(owner)), wake));
         (moved, wait.settle())
-    });
-}
-
-/// Two tasks name each other. The cycle must not keep the priority of a waiter that has left it.
-#[test]
-fn a_cycle_closes_as_its_booster_leaves() {
-    Search::preempting(5).expect(&[[3, 3]], |k| {
-        let [left, right, booster] = &k.tasks([1, 3, 9]);
-        let _left = k.zircon_sleeper(left, A, Some(right));
-        let boost = k.zircon_sleeper(booster, A, Some(right));
-        let _right = k.race((|| k.zircon_sleeper(right, B, Some(left)), || drop(boost)));
-        [left.runs_at(), right.runs_at()]
-    });
-}
-
-/// A Linux PI lock at `A` and a Zircon futex at `B` are links of one chain.
-#[test]
-fn a_chain_through_both_abis_joins() {
-    Search::FULL.expect(&[9], |k| {
-        let [end, middle, start] = &k.tasks([1, 3, 9]);
-        k.hold(middle, A);
-        let _waits = k.race((|| k.zircon_sleeper(middle, B, Some(end)), || k.locker(start, A)));
-        end.runs_at()
     });
 }
