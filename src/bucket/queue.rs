@@ -240,7 +240,7 @@ impl<T> Queue<T> {
             match node.kind() {
                 Kind::Plain => self.plain.remove(node),
                 Kind::Owned | Kind::RequeuePi => {
-                    drop(self.pi.cursor_mut_from_ptr(pointer).remove())
+                    self.pi.cursor_mut_from_ptr(pointer).remove();
                 }
                 Kind::Chosen => {
                     let wake = (node.key(), Reverse(node.order().1));
