@@ -196,6 +196,10 @@ where
                 Err(stop) => {
                     this.patience.bear(stop, give_up)?;
                     this.resolving.set(Some((this.start.0)(task, stop)));
+                    if this.patience.has_run_out() {
+                        cx.waker().wake_by_ref();
+                        return Poll::Pending;
+                    }
                 }
             }
         }

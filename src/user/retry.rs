@@ -1,5 +1,8 @@
 //! The loop around an attempt, blocking and async.
 
+use core::future::poll_fn;
+use core::task::Poll;
+
 use super::attempt::{Attempt, Found, Keys, Stop};
 use crate::contract::{
     Access, Deadline, Error, Fault, Mm, Parker, Result, Task, TaskParker, UserAddr,
@@ -32,7 +35,12 @@ impl Patience {
             }
             Stop::PageFault(..) | Stop::Raced => Self::RACE,
         });
-        if self.spent > Self::LIMIT { give_up() } else { Ok(()) }
+        if self.has_run_out() { give_up() } else { Ok(()) }
+    }
+
+    /// If so, an async call that goes on lets other tasks run between its attempts.
+    pub(crate) fn has_run_out(&self) -> bool {
+        self.spent > Self::LIMIT
     }
 }
 
@@ -89,8 +97,22 @@ pub(crate) async fn retry_async<V>(
             Err(stop) => stop,
         };
         patience.bear(stop, &give_up)?;
+        if patience.has_run_out() {
+            yield_now().await;
+        }
         keys.update(resolve(task, stop).await?);
     }
+}
+
+pub(super) fn yield_now() -> impl Future<Output = ()> {
+    let mut has_yielded = false;
+    poll_fn(move |cx| {
+        if core::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
 }
 
 /// Awaits the kernel's answer to `stop`.

@@ -180,6 +180,30 @@ fn an_async_exit_lets_other_tasks_run_during_a_long_list() {
     assert_eq!(rig.get(list.lock(2999)), OWNER_DIED);
 }
 
+/// An async kernel cannot switch tasks in `reschedule`, and its faults may be ready at once.
+#[test]
+fn no_rival_keeps_a_call_inside_one_poll() {
+    let rig = Rig::new();
+    let word = rig.page();
+    for (op, writes) in [(WAIT, false), (LOCK_PI, true), (TRYLOCK_PI, false), (TRYLOCK_PI, true)] {
+        let mut job =
+            Job::new(linux::syscall_async(&rig.futexes, &rig.main, futex([word.0, op | PRIVATE])));
+        for _ in 0..3 {
+            let mut wins = 0..1000;
+            let rival = |hook| {
+                match hook {
+                    Hook::Exchange(..) if writes => rig.set(word, rig.get(word) ^ OWNER_DIED),
+                    Hook::Load(..) if !writes => rig.space.evict(word),
+                    _ => return,
+                }
+                assert!(wins.next().is_some(), "the poll does not end");
+            };
+            assert!(crate::stage::observe(rival, || job.poll()).is_none() && job.is_woken());
+        }
+        rig.set(word, 0);
+    }
+}
+
 /// It is enough that this compiles: nothing says that the kernel's `Mm` is `Sync`.
 #[expect(dead_code)]
 fn every_future_is_send_in_generic_code<T: Task, L: RawMutex + Send + Sync>(
