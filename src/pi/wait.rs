@@ -78,6 +78,10 @@ impl<T: Task, L: RawMutex, C: PiCall<T, L>> Sleep<T> for PiWait<'_, T, L, C> {
     #[inline(never)] // Its update is gone from the stack before the wait ends with another.
     fn begin(self: Pin<&Self>, keys: &Keys, handle: impl Fn() -> Handle<T>) -> Attempt<()> {
         let (graph, waiter) = (self.futexes.graph()?, self.project_ref().waiter);
+        // The check at the end would come too late for a free lock, whose word is written at once.
+        if T::WITHDRAWS && self.task.state().has_exited() {
+            return Err(Error::Interrupted.into());
+        }
         waiter.set_handle(handle());
         self.call.begin(self.futexes, self.task, keys, waiter, &Update::new(graph, self.task))?;
         Ok(self.waiter.check_not_withdrawn()?)

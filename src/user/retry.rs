@@ -44,16 +44,17 @@ impl Patience {
     }
 }
 
-/// Fails if the deadline has passed, or a signal is pending.
-pub(crate) fn interruption(
-    task: &impl Task,
+/// Fails if the deadline has passed, a signal is pending, or the task has been withdrawn.
+pub(crate) fn interruption<T: Task>(
+    task: &T,
     parker: &(impl Parker + ?Sized),
     deadline: Option<Deadline>,
 ) -> Result<()> {
     if deadline.is_some_and(|deadline| task.now(deadline.clock()) >= deadline.time()) {
         return Err(Error::TimedOut);
     }
-    if parker.signal_pending() { Err(Error::Interrupted) } else { Ok(()) }
+    let is_withdrawn = T::WITHDRAWS && task.state().has_exited();
+    if is_withdrawn || parker.signal_pending() { Err(Error::Interrupted) } else { Ok(()) }
 }
 
 /// When a call with no deadline and no parker gives up.

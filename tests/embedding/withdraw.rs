@@ -152,3 +152,36 @@ fn a_sibling_can_then_exit_for_the_task_to_release_its_robust_locks() {
     rig.futexes.exit(&dead);
     assert_eq!((rig.get(list.lock(0)), joiner.poll()), (OWNER_DIED, Some(0)));
 }
+
+/// A kernel that withdraws sends no signal, and the task may be inside a poll on another CPU.
+#[test]
+fn no_rival_keeps_a_withdrawn_task_in_a_call() {
+    for wait in WAITS {
+        let rig = Rig::new();
+        let (it, dead) = (rig.prepare(wait), rig.task_at(9));
+        let mut evictions = 0;
+        let evict = |hook| {
+            if hook == Hook::Load(it.word, kfutex::Size::U32) {
+                rig.space.evict(it.word);
+                evictions += 1;
+                assert!(evictions < 1000, "{wait:?} does not end");
+            } else if hook == Hook::FaultIn && evictions == 200 {
+                rig.futexes.withdraw(&dead);
+            }
+        };
+        let result = crate::stage::observe(evict, || rig.start(&dead, it).finish());
+        assert_eq!(result, wait.fails(Error::Interrupted));
+    }
+}
+
+#[test]
+fn a_withdrawn_task_takes_no_lock_that_it_could_have_had_at_once() {
+    let rig = Rig::new();
+    let (it, dead) = (rig.prepare(Wait::Lock), rig.task_at(9));
+    rig.set(it.word, 0);
+    withdraw(&rig, &dead);
+    assert_eq!(
+        (rig.start(&dead, it).finish(), rig.get(it.word)),
+        (it.wait.fails(Error::Interrupted), 0)
+    );
+}
