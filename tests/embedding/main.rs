@@ -12,5 +12,6 @@ mod faults;
 mod kernel;
 mod memory;
 mod parker;
+mod preempted;
 mod sleep;
 mod withdraw;

@@ -168,15 +168,16 @@ fn a_zircon_wake_is_one_step_too() {
         wake_one: |s, addr| s.zx_wake(addr, 1),
     };
     /// What the calls return says nothing, so each gives the futex's owner after it.
-    fn owner<O>(it: &Scene<O>, (): ()) -> usize {
+    fn owner_after<O>(it: &Scene<O>, call: fn(&Stage, [UserAddr; 2])) -> usize {
+        call(&it.s, it.addrs);
         it.s.zx_owner(it.addrs[0]) as usize
     }
     let rivals: [Act<_>; 7] = [
         |it| it.arrive(&ZIRCON, 9),
-        |it| owner(it, it.s.zx_wake(it.addrs[0], 3)),
-        |it| owner(it, it.s.zx_wake_single_owner(it.addrs[0])),
-        |it| owner(it, it.s.zx_requeue(it.addrs, 1, 5, None)),
-        |it| owner(it, it.s.zx_requeue([it.addrs[1], it.addrs[0]], 0, 3, Some(&it.s.main))),
+        |it| owner_after(it, |s, [word, _]| s.zx_wake(word, 3)),
+        |it| owner_after(it, |s, [word, _]| s.zx_wake_single_owner(word)),
+        |it| owner_after(it, |s, words| s.zx_requeue(words, 1, 5, None)),
+        |it| owner_after(it, |s, [to, from]| s.zx_requeue([from, to], 0, 3, Some(&s.main))),
         |it| it.waiters[PART - 1].interrupt().0.unsigned_abs() as usize,
         |it| it.waiters[PART].interrupt().0.unsigned_abs() as usize,
     ];
