@@ -9,6 +9,7 @@ mod debian;
 mod dist;
 mod fuzz;
 mod kernel;
+mod linux;
 mod loom;
 mod mutants;
 mod oldest;
@@ -44,6 +45,8 @@ enum Command {
     Install { packages: Vec<String> },
     /// Boot the reference kernel under QEMU, and run a program or the kernel's suite
     Kernel(kernel::Options),
+    /// Boot Linux on kfutex under QEMU, and run a program, the port's suite or its benchmark
+    Linux(linux::Options),
     /// Check the library's concurrency with the loom models
     Loom(loom::Args),
     /// Break the library in chosen ways, and check that a test catches each
@@ -69,6 +72,7 @@ fn main() -> Result<ExitCode> {
             debian::install(&packages.iter().map(String::as_str).collect::<Vec<&str>>())?;
         }
         Command::Kernel(options) => return kernel::main(&options),
+        Command::Linux(options) => return linux::main(&options),
         Command::Loom(args) => loom::run(&args)?,
         Command::Mutants(args) => mutants::run(&args)?,
         Command::Oldest => oldest::check()?,
