@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, Wake, Waker};
 
 use kfutex::Cancel;
+use kfutex::zircon::Status;
 
 use crate::kernel::{Lock, Thread};
 
@@ -21,13 +22,30 @@ impl Wake for Bell {
     }
 }
 
+/// What a wait ends with.
+pub trait Ending: Debug {
+    fn is_success(&self) -> bool;
+}
+
+impl<V: Debug> Ending for kfutex::Result<V> {
+    fn is_success(&self) -> bool {
+        self.is_ok()
+    }
+}
+
+impl Ending for Status {
+    fn is_success(&self) -> bool {
+        *self == Self::OK
+    }
+}
+
 pub struct Job<'a, F> {
     task: &'a Thread,
     future: Pin<Box<F>>,
     bell: Arc<Bell>,
 }
 
-impl<'a, F: Future<Output: Debug>> Job<'a, F> {
+impl<'a, F: Future<Output: Ending>> Job<'a, F> {
     /// A wait that `task` makes in `future`, at the first poll.
     pub fn new(task: &'a Thread, future: F) -> Self {
         Self { task, future: Box::pin(future), bell: Arc::default() }
@@ -66,7 +84,9 @@ impl<'a, F: Future<Output: Debug>> Job<'a, F> {
         }
         let polled = self.poll();
         assert!(polled.is_pending(), "the wait ended with {polled:?}, but nobody woke its waker");
-        self.interrupt()
+        let ended = self.interrupt();
+        assert!(!ended.is_success(), "a wake counted the wait, but nobody woke its waker");
+        ended
     }
 
     /// As [`settle`](Self::settle), unless the wait had ended when it was last `polled`.

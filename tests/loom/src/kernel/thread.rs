@@ -30,6 +30,7 @@ pub struct Machine {
 /// What the library has said about a task.
 struct Report {
     priority: Priority,
+    highest: Priority,
     blocked_on: Option<TaskId>,
 }
 
@@ -49,7 +50,7 @@ impl Machine {
             id: TaskId(tasks.len() as u64 + 1),
             machine: Arc::clone(self),
             state: TaskState::default(),
-            report: Mutex::new(Report { priority, blocked_on: None }),
+            report: Mutex::new(Report { priority, highest: priority, blocked_on: None }),
             order: Plain::default(),
             priority: priority.0.into(),
             parker: Parker::new(parking),
@@ -133,6 +134,11 @@ impl Thread {
     /// The priority that the scheduler was last told to use.
     pub fn runs_at(&self) -> u16 {
         self.0.report.lock().unwrap().priority.0
+    }
+
+    /// The highest priority that the task has ever had.
+    pub fn peaked_at(&self) -> u16 {
+        self.0.report.lock().unwrap().highest.0
     }
 
     /// The owner that the scheduler was last told of.
@@ -246,7 +252,9 @@ impl Task for Thread {
     }
 
     fn set_effective_priority(&self, priority: Priority) {
-        self.report(|report| report.priority = priority);
+        self.report(|report| {
+            (report.priority, report.highest) = (priority, report.highest.max(priority))
+        });
     }
 
     fn set_blocked_on(&self, owner: Option<&Self>) {

@@ -40,15 +40,18 @@ fn of_two_parked_lockers() {
     });
 }
 
-/// At least one of the two sees that the other may be blocked, and searches.
+/// At least one of the two sees that the other may be blocked, and searches. The one that is refused
+/// raises nobody, even for a moment.
 #[test]
 fn of_two_lockers() {
     Search::preempting(3).on(Layout::BOTH).expect(&[(true, false), (false, true)], |k| {
         let [left, right] = &k.tasks([1, 5]);
         k.hold(left, A);
         k.hold(right, B);
-        let (left, right) = k.race((|| ask(k, left, B), || ask(k, right, A)));
-        (left(), right())
+        let asked = k.race((|| ask(k, left, B), || ask(k, right, A)));
+        let refused = (asked.0(), asked.1());
+        assert_eq!(left.peaked_at(), if refused.1 { 1 } else { 5 });
+        refused
     });
 }
 
@@ -165,6 +168,20 @@ fn against_a_new_zircon_owner() {
         ));
         assert_eq!(new.runs_at() == 9, k.zircon_owner_of_a(namer) == new.tid());
         new.runs_at()
+    });
+}
+
+/// The check of a link to the old owner says nothing about the new one, who closes a cycle.
+#[test]
+fn of_a_new_zircon_owner_against_a_check_of_the_old() {
+    Search::preempting(3).expect(&[[true, true], [false, false]], |k| {
+        let [waiter, namer, old, new] = &k.tasks([3, 3, 1, 1]);
+        let _waits = (k.zircon_sleeper(old, C, None), k.zircon_sleeper(new, B, Some(waiter)));
+        let _waits = k.race((
+            || k.zircon_sleeper(waiter, A, Some(old)),
+            || k.zircon_sleeper(namer, A, Some(new)),
+        ));
+        blocked([waiter, namer])
     });
 }
 

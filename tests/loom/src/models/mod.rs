@@ -67,6 +67,18 @@ impl Kernel {
         Job::asleep(task, self.lock_pi_async(task, Word::private(addr), None))
     }
 
+    /// Makes `task` the pending owner of the free PI lock at `A`.
+    fn pending_owner<'a>(
+        &'a self,
+        task: &'a Thread,
+    ) -> Job<'a, impl Cancel<Output = Result<()>> + Send> {
+        let [owner] = &self.tasks([1]);
+        self.hold(owner, A);
+        let wait = self.locker(task, A);
+        self.unlock(owner, A);
+        wait
+    }
+
     /// Queues `task` on the condition variable at `A`, for a requeue to the PI lock at `B`.
     fn condvar_sleeper<'a>(
         &'a self,

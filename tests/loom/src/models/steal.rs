@@ -1,31 +1,18 @@
 //! A more urgent task takes a PI lock from its pending owner, who has been woken but has not run.
 
-use kfutex::Error::{Busy, Interrupted, TimedOut};
-use kfutex::{Cancel, Result};
+use kfutex::Error::{Busy, Denied, Interrupted, Invalid, TimedOut};
+use kfutex::Result;
 
 use super::{Robust, X};
 use crate::explore::Search;
-use crate::job::Job;
 use crate::kernel::{A, B, Kernel, LATER, Layout, Plain, Thread};
-
-/// Makes `task` the pending owner of the lock at `A`.
-fn pending<'a>(
-    k: &'a Kernel,
-    task: &'a Thread,
-) -> Job<'a, impl Cancel<Output = Result<()>> + Send> {
-    let [owner] = &k.tasks([1]);
-    k.hold(owner, A);
-    let wait = k.locker(task, A);
-    k.unlock(owner, A);
-    wait
-}
 
 /// Exactly one of the two has the lock. A pending owner that loses it keeps its place.
 #[test]
 fn against_its_running() {
     Search::FULL.on(Layout::BOTH).expect(&[(true, Err(Busy)), (false, Ok(false))], |k| {
         let [next, thief, last] = &k.tasks([3, 9, 3]);
-        let (mut wait, behind) = (pending(k, next), k.locker(last, A));
+        let (mut wait, behind) = (k.pending_owner(next), k.locker(last, A));
         let (polled, tried) = k.race((|| wait.poll(), || k.try_lock_pi(thief, X)));
         let tried = k.pass_on(thief, A, tried);
         assert_eq!(k.pass_on(next, A, wait.settle_after(polled)), Ok(false));
@@ -40,7 +27,7 @@ fn and_unlock_against_a_new_waker() {
     let outcomes = [(true, Err(Busy)), (true, Ok(false)), (false, Ok(false))];
     Search::FULL.expect(&outcomes, |k| {
         let [next, thief] = &k.tasks([3, 9]);
-        let mut wait = pending(k, next);
+        let mut wait = k.pending_owner(next);
         let (polled, tried) =
             k.race((|| wait.poll(), || k.pass_on(thief, A, k.try_lock_pi(thief, X))));
         assert_eq!(k.pass_on(next, A, wait.settle_after(polled)), Ok(false));
@@ -73,7 +60,7 @@ fn against_a_cancel() {
     let outcomes = [(Ok(false), Err(Busy)), (Err(Interrupted), Ok(false))];
     Search::FULL.expect(&outcomes, |k| {
         let [next, thief] = &k.tasks([3, 9]);
-        let wait = pending(k, next);
+        let wait = k.pending_owner(next);
         let (left, tried) = k.race((|| wait.cancel(), || k.try_lock_pi(thief, X)));
         (k.pass_on(next, A, left), k.pass_on(thief, A, tried))
     });
@@ -130,8 +117,24 @@ fn against_a_boost_of_the_pending_owner() {
     Search::preempting(4).expect(&[(Ok(()), 9), (Err(Busy), 5)], |k| {
         let [next, thief, booster] = &k.tasks([3, 5, 9]);
         k.hold(next, B);
-        let _wait = pending(k, next);
+        let _wait = k.pending_owner(next);
         let (tried, _boost) = k.race((|| k.try_lock_pi(thief, X), || k.locker(booster, B)));
         (tried, thief.runs_at())
+    });
+}
+
+/// A task that finds its id in the word may unlock before its future has been polled. If it is
+/// robbed after the unlock has read the word, the word that it saw disagrees with the graph.
+#[test]
+fn against_an_unlock_by_the_pending_owner() {
+    let outcomes = [(Ok(()), true), (Err(Denied), false), (Err(Invalid), false)];
+    Search::preempting(4).expect(&outcomes, |k| {
+        let [next, thief] = &k.tasks([3, 9]);
+        let mut wait = k.pending_owner(next);
+        let (unlocked, tried) = k.race((|| k.unlock_pi(next, X), || k.try_lock_pi(thief, X)));
+        let has_had_it = wait.poll().is_ready();
+        drop(wait);
+        let _ = k.pass_on(thief, A, tried);
+        (unlocked, has_had_it)
     });
 }

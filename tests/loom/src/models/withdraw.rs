@@ -69,6 +69,16 @@ fn against_the_drop_of_its_table() {
     });
 }
 
+/// The forgotten future leaves the table while the withdrawal is on its way there.
+#[test]
+fn against_a_wake_and_the_drop_of_its_table() {
+    Search::FULL.expect(&[Ok(0), Ok(1)], |k| {
+        let ([dead, waker], process) = (&k.tasks([0; 2]), k.process());
+        std::mem::forget(Job::asleep(dead, process.wait_async(dead, X.holds(0), None)));
+        k.race((|| k.withdraw(dead), move || process.wake(waker, X, 1))).1
+    });
+}
+
 /// Races the first poll of `wait` against the withdrawal. Either must take it out of its queues.
 fn against_first_poll<V: Debug + Send>(
     k: &Kernel,
@@ -110,28 +120,41 @@ fn against_the_first_poll_of_a_lock() {
 }
 
 /// A lock that the dead task takes from its pending owner goes back to that one, with `OWNER_DIED`.
+/// A poll that sees the mark takes nothing.
 #[test]
 fn against_a_first_poll_that_steals() {
-    Search::preempting(3).expect(&[Ok(true)], |k| {
-        let [dead, owner, next] = &k.tasks([9, 1, 3]);
-        k.hold(owner, A);
-        let wait = k.locker(next, A);
-        k.unlock(owner, A);
+    Search::preempting(3).expect(&[Ok(true), Ok(false)], |k| {
+        let [dead, next] = &k.tasks([9, 3]);
+        let wait = k.pending_owner(next);
         let mut steal = Job::new(dead, k.lock_pi_async(dead, X, None));
         let _ = k.race((|| k.withdraw(dead), || steal.poll()));
         k.pass_on(next, A, wait.finish())
     });
 }
 
-/// A wait that begins late is queued for a moment, and a wake can make it the owner meanwhile.
 #[test]
-fn then_a_late_wait_against_wake_single_owner() {
+fn against_a_try_lock_that_steals() {
+    Search::preempting(3).expect(&[Ok(true)], |k| {
+        let [dead, next] = &k.tasks([9, 3]);
+        let wait = k.pending_owner(next);
+        assert_eq!(k.race((|| k.withdraw(dead), || k.try_lock_pi(dead, X))).1, Ok(()));
+        k.pass_on(next, A, wait.finish())
+    });
+}
+
+/// The first poll can queue the dead task for a moment, and a wake make it the owner meanwhile.
+#[test]
+fn and_wake_single_owner_against_a_first_poll() {
     Search::preempting(3).expect(&[Status::OK, Status::INTERNAL_INTR_RETRY], |k| {
         let [dead, live, waker] = &k.tasks([9, 3, 1]);
         let wait = k.zircon_sleeper(live, A, None);
-        k.withdraw(dead);
         let late = zircon::wait_async(k, dead, A, 0, zircon::Owner::None, zircon::TIME_INFINITE);
-        let _ = k.race((|| dead.block_on(late), || zircon::wake_single_owner(k, waker, A)));
+        let mut late = Job::new(dead, late);
+        let withdraw_and_wake = || {
+            k.withdraw(dead);
+            zircon::wake_single_owner(k, waker, A)
+        };
+        let _ = k.race((|| late.poll(), withdraw_and_wake));
         assert_eq!(live.blocked_on(), None, "the dead task owns the futex");
         wait.settle()
     });
