@@ -152,7 +152,7 @@ pub const MUTANTS: &[Mutant] = &[
         site: ("graph/exit.rs", "is_withdrawn"),
         pattern: "self.wait_lists.lock(task.id())",
         replacement: "return task.state().has_exited()",
-        catcher: withdrawal_model("withdraw::against_a_first_poll_that_steals"),
+        catcher: withdrawal_model("withdraw::against_the_first_poll_of_a_wait_for_a_requeue"),
     },
     Mutant {
         name: "let a withdrawn task keep what it got late",

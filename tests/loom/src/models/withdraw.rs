@@ -119,6 +119,15 @@ fn against_the_first_poll_of_a_lock() {
     });
 }
 
+/// This wait takes no owner lock, so only its wait list orders it with the mark.
+#[test]
+fn against_the_first_poll_of_a_wait_for_a_requeue() {
+    Search::preempting(4).expect(&[true, false], |k| {
+        let [dead] = &k.tasks([0]);
+        against_first_poll(k, dead, k.wait_requeue_pi_async(dead, X.holds(0), Y, None))
+    });
+}
+
 /// A lock that the dead task takes from its pending owner goes back to that one, with `OWNER_DIED`.
 /// A poll that sees the mark takes nothing.
 #[test]
