@@ -5,6 +5,7 @@
 //! `KFUTEX_BENCH_PLOT` set to a path, the plot of colliding waiters is written there.
 
 mod broadcast;
+mod c_calls;
 mod collisions;
 mod crowd;
 mod fast_paths;
@@ -32,6 +33,7 @@ const CASES: &[Case] = &[
     ("empty-wake", fast_paths::empty_wakes),
     ("mismatch", fast_paths::mismatch),
     ("round-trip", fast_paths::round_trips),
+    ("c-calls", c_calls::run),
     ("wake-all-8", broadcast::run::<8>),
     ("wake-all-1000", broadcast::run::<1_000>),
     ("collisions", collisions::run),
