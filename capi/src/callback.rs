@@ -3,9 +3,8 @@
 //! A wake can still hold the waker after the wait has seen that it was woken. The callback may free
 //! the waiter, so it runs only when the last user of the waiter lets go: a waker, or a call here.
 
-use core::cell::UnsafeCell;
 use core::ffi::{c_int, c_void};
-use core::mem::{ManuallyDrop, MaybeUninit};
+use core::mem::ManuallyDrop;
 use core::pin::Pin;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicU32;
@@ -23,9 +22,9 @@ use crate::wait::word;
 type Wait = dyn Cancel<Output = Result<()>>;
 
 // The bits of `Head::state`. Every change is `AcqRel`, and pairs with the one before.
-/// The first poll is over, so others may touch the future.
+/// The wait is queued, so others may touch the future.
 const STARTED: u32 = 1;
-/// A wake or a cancel wants the wait ended. Whoever sets the later of these two bits ends it.
+/// A wake or a cancel wants the wait ended. Whoever sets this after `STARTED` ends it.
 const ENDING: u32 = 2;
 /// One user of the waiter. They are counted from this bit up.
 const USER: u32 = 4;
@@ -43,7 +42,7 @@ struct Head {
 #[repr(C)]
 struct Waiter<F> {
     head: Head,
-    future: MaybeUninit<UnsafeCell<F>>,
+    future: F,
 }
 
 /// One counted user of a waiter, which the kernel keeps alive until there is none.
@@ -55,9 +54,28 @@ impl User {
         unsafe { &self.0.as_ref().state }
     }
 
-    /// Sets `bit`. Whether that makes this user the one to end the wait.
-    fn must_end(&self, bit: u32) -> bool {
-        self.state().fetch_or(bit, AcqRel) & (STARTED | ENDING) == (STARTED | ENDING) & !bit
+    /// Polls until the wait is over, or is queued and left to the wakers.
+    ///
+    /// # Safety
+    ///
+    /// This is the waiter's first user, and the future has not been polled.
+    unsafe fn start(&self) -> Result<()> {
+        // SAFETY: the waker borrows this user's count, and is not dropped.
+        let waker = ManuallyDrop::new(unsafe { Waker::new(self.0.as_ptr().cast(), &WAKER) });
+        loop {
+            // SAFETY: without `STARTED`, nobody else touches the future, which stays where it is.
+            unsafe {
+                let wait = Pin::new_unchecked({ self.0.as_ref().wait }.as_mut());
+                if let Poll::Ready(result) = wait.poll(&mut Context::from_waker(&waker)) {
+                    return self.end(Some(result));
+                }
+            }
+            // A future that keeps meeting faults wakes itself, and is not queued yet.
+            let next = |bits| if bits & ENDING == 0 { bits | STARTED } else { bits & !ENDING };
+            if self.state().update(AcqRel, Acquire, next) & ENDING == 0 {
+                return Ok(());
+            }
+        }
     }
 
     /// Drops the future, after cancelling it unless it has given its `result`.
@@ -93,8 +111,8 @@ impl User {
     }
 
     fn wake(&self) {
-        if self.must_end(ENDING) {
-            // SAFETY: `must_end` is true once. The callback is due whatever the result.
+        if self.state().fetch_or(ENDING, AcqRel) & (STARTED | ENDING) == STARTED {
+            // SAFETY: this user set `ENDING` after the start. The callback is due in any case.
             let _ = unsafe { self.end(None) };
         }
     }
@@ -156,25 +174,19 @@ pub unsafe extern "C" fn kfutex_wait_start(
         let (futexes, thread) = unsafe { enter(task) }?;
         let (waiter, callback) = (checked(waiter)?, woken.ok_or(Error::Invalid)?);
         let (head, watch) = (waiter.cast::<Head>(), word(addr, flags)?.holds(expected.into()));
-        // SAFETY: the waiter is this call's alone until the poll, and stays where it is until the
-        // wait is over. The waker borrows this call's count, and is not dropped.
-        let (user, polled) = unsafe {
+        // SAFETY: the waiter is this call's alone until it starts, and stays where it is until the
+        // wait is over.
+        let (user, result) = unsafe {
             let lent = &raw mut (*head.as_ptr()).thread;
             lent.write(thread);
-            let mut wait: NonNull<Wait> = place(waiter, futexes.wait_async(&*lent, watch, None));
+            let wait: NonNull<Wait> = place(waiter, futexes.wait_async(&*lent, watch, None));
             (&raw mut (*head.as_ptr()).state).write(USER.into());
             (&raw mut (*head.as_ptr()).callback).write(callback);
             (&raw mut (*head.as_ptr()).context).write(context);
             (&raw mut (*head.as_ptr()).wait).write(wait);
-            let waker = ManuallyDrop::new(Waker::new(head.as_ptr().cast(), &WAKER));
-            (User(head), Pin::new_unchecked(wait.as_mut()).poll(&mut Context::from_waker(&waker)))
-        };
-        let result = match polled {
-            // SAFETY: without `STARTED`, nobody else ends the wait.
-            Poll::Ready(result) => unsafe { user.end(Some(result)) },
-            // SAFETY: `must_end` is true once.
-            Poll::Pending if user.must_end(STARTED) => unsafe { user.end(None) }.or(Ok(())),
-            Poll::Pending => Ok(()),
+            let user = User(head);
+            let result = user.start();
+            (user, result)
         };
         user.leave(result)
     })
@@ -190,7 +202,7 @@ pub unsafe extern "C" fn kfutex_wait_cancel(waiter: *mut kfutex_waiter) -> c_int
         let claim = |bits| (bits & (STARTED | ENDING) == STARTED).then(|| (bits | ENDING) + USER);
         state.try_update(AcqRel, Acquire, claim).map_err(|_| Error::Mismatch)?;
         let user = User(head);
-        // SAFETY: this call set the later bit.
+        // SAFETY: this call set `ENDING` after the start.
         let result = unsafe { user.end(None) };
         if user.leave(result).is_ok() { Err(Error::Mismatch) } else { Ok(()) }
     })

@@ -28,6 +28,7 @@ enum { PAGE = 4096, PAGES = 1024, USER_END = PAGE * PAGES, MILLISECOND = 1000000
 struct page {
     _Atomic(char *) frame; /* Null if nothing is mapped. */
     atomic_bool is_absent;
+    atomic_int evictions; /* How many more times it is gone again straight after a fault. */
     bool is_writable, is_forbidden;
     uint32_t backing; /* KFUTEX_BACKING_* */
     uint64_t object, offset;

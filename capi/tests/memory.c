@@ -128,7 +128,7 @@ bool kfutex_kernel_fault_in(void *thread, uintptr_t addr, bool write) {
     check_unlocked();
     struct page *page = page_for(thread, addr, write);
     if (page)
-        page->is_absent = false;
+        page->is_absent = page->evictions > 0 && page->evictions--;
     return page;
 }
 

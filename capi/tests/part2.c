@@ -157,6 +157,19 @@ static void a_callback_runs_once_unless_cancelled(void) {
     CHECK(calls[0] == 0 && calls[1] == 1 && calls[2] == 1);
 }
 
+static void a_slow_start_is_no_wake(void) {
+    uintptr_t word = new_page();
+    struct page *page = &self->space->pages[word / PAGE];
+    page->is_absent = true;
+    page->evictions = 1000;
+    kfutex_waiter waiter;
+    int calls = 0;
+    EXPECT(kfutex_wait_start(&waiter, &self->task, word, 0, 0, count_call, &calls), 0);
+    EXPECT(calls, 0);
+    EXPECT(kfutex_wake(&self->task, word, 1, 0), 1);
+    EXPECT(calls, 1);
+}
+
 static kfutex_waiter *second;
 
 static void cancel_second_and_free(void *first) {
@@ -187,5 +200,6 @@ void test_part2(void) {
     RUN(waitv_borrows_memory);
     RUN(futex2_words_have_sizes_and_nodes);
     RUN(a_callback_runs_once_unless_cancelled);
+    RUN(a_slow_start_is_no_wake);
     RUN(a_cancel_loses_no_wake);
 }
