@@ -1,3 +1,4 @@
+ENTRY(_start)
 SECTIONS {
     . = 1M;
     image_start = .;

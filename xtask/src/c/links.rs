@@ -75,7 +75,10 @@ fn link_and_run(target: &Target, library: Library) -> Result<()> {
     let (image, script) = (object.with_extension("elf"), object.with_extension("ld"));
     let sections = ".text : { *(.text .text.*) } .rodata : { *(.rodata .rodata.*) }
         . = ALIGN(64K); .data : { *(.data .data.*) } .bss : { *(.bss .bss.*) }";
-    std::fs::write(&script, format!("SECTIONS {{ . = {}; {sections} }}", machine.address))?;
+    std::fs::write(
+        &script,
+        format!("ENTRY(_start) SECTIONS {{ . = {}; {sections} }}", machine.address),
+    )?;
     for collection in ["--gc-sections", "--no-gc-sections"] {
         for mut ld in linkers(target, &object, library)? {
             run(ld.args([collection, "-ukfutex_testkit_run", "-T"]).arg(&script))?;

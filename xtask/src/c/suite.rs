@@ -30,6 +30,7 @@ pub fn check() -> Result<()> {
 pub fn sanitize() -> Result<()> {
     let rustc = |what: &str| read(limited(60, "rustc").args(["--print", what]));
     let (host, runtimes) = (rustc("host-tuple")?, rustc("target-libdir")?);
+    targets::PIE.install_tools()?;
     in_parallel(&[("address", "_rt.asan.a"), ("thread", "_rt.tsan.a")], |&(sanitizer, suffix)| {
         // Rust's runtime is newer than the C compiler's, and serves both.
         let runtime = std::fs::read_dir(runtimes.trim())?
@@ -40,20 +41,13 @@ pub fn sanitize() -> Result<()> {
         let dir = scratch(&format!("capi/{sanitizer}"))?;
         for library in Library::KERNELS {
             let has_kit = library == Library::Pi;
-            let mut cargo = limited(600, "cargo");
-            cargo.args(["rustc", "--target", host.trim()]).env("RUSTC_BOOTSTRAP", "1");
-            dist::static_library(
-                &mut cargo,
-                if has_kit { "pi,testkit" } else { library.feature() },
-                &dir,
-            );
-            // `core` is not rebuilt. Its atomics are inlined, and so instrumented all the same.
-            let flags = "-Cunsafe-allow-abi-mismatch=sanitizer -Copt-level=1 -Cdebug-assertions";
+            let mut cargo = targets::cargo_with_core()?;
+            let features = if has_kit { "pi,testkit" } else { library.feature() };
+            dist::static_library(cargo.args(["--target", host.trim()]), features, &dir);
+            let flags = "-Zexternal-clangrt -Copt-level=1 -Cdebug-assertions";
             run(cargo.env("RUSTFLAGS", format!("-Zsanitizer={sanitizer} {flags}")))?;
             let rusts = dir.join(host.trim()).join(dist::STATIC_LIBRARY);
-            // The prebuilt `core` and `alloc` name an unwinder, which never runs.
-            let inputs = [&runtime, "-Wl,--defsym=rust_eh_personality=0", "-lm"].map(Path::new);
-            let inputs = [&[rusts.as_path()], &inputs[..]].concat();
+            let inputs = [&rusts, Path::new(&runtime), Path::new("-lm")];
             let program =
                 build(sanitizer, library, &[&format!("-fsanitize={sanitizer}")], &inputs)?;
             test(&program, has_kit)?;

@@ -54,11 +54,22 @@ fn check_names(target: &Target, library: Library) -> Result<()> {
     Ok(())
 }
 
-/// Fails on what kernel code must not have: floating-point registers, a red zone or a GOT.
 fn check_code(target: &Target, archive: &Path) -> Result<()> {
     let options = ["--disassemble", "--reloc", "--no-addresses", "--no-show-raw-insn"];
     let code = read(target.tool("objdump").args(options).arg(archive))?;
-    let registers: &[&str] = match target.name {
+    let lines: Vec<&str> = code.lines().filter(|line| line.starts_with('\t')).collect();
+    ensure!(lines.len() > 1000, "objdump showed little code in {archive:?}");
+    let forbidden = lines.iter().find(|line| is_forbidden(target.name, line));
+    ensure!(forbidden.is_none(), "{archive:?} has {forbidden:?}");
+    Ok(())
+}
+
+/// Whether an instruction or a relocation uses a floating-point register, a red zone or a GOT.
+fn is_forbidden(target: &str, line: &str) -> bool {
+    if line.split_whitespace().any(|word| word.starts_with("R_")) {
+        return line.contains("GOT") && target != targets::PIE.name;
+    }
+    let registers: &[&str] = match target {
         "aarch64" => &["b", "h", "s", "d", "q", "v"],
         name if name.starts_with("riscv") => &["fa", "fs", "ft"],
         _ => &["%xmm", "%mm", "%st"],
@@ -67,17 +78,9 @@ fn check_code(target: &Target, archive: &Path) -> Result<()> {
         let name = word.trim_end_matches(char::is_numeric);
         registers.contains(&name) && (name != word || name == "%st")
     };
-    for line in code.lines().filter(|line| line.starts_with('\t')) {
-        let mut words = line.split(|it: char| !it.is_alphanumeric() && !"%_".contains(it));
-        let is_below_stack = |operand: &str| operand.starts_with('-') && operand.contains("(%rsp)");
-        let is_forbidden = if line.contains(" R_") || line.contains("\tR_") {
-            line.contains("GOT") && target.name != targets::PIE.name
-        } else {
-            words.any(is_register) || line.split([' ', ',']).any(is_below_stack)
-        };
-        ensure!(!is_forbidden, "{archive:?} has `{}`", line.trim());
-    }
-    Ok(())
+    let is_below_stack = |operand: &str| operand.starts_with('-') && operand.contains("(%rsp)");
+    line.split(|it: char| !it.is_alphanumeric() && !"%_".contains(it)).any(is_register)
+        || line.split([' ', ',']).any(is_below_stack)
 }
 
 /// The bytes of code that are left under `--gc-sections` when a kernel makes `calls`.
@@ -89,4 +92,18 @@ fn code_size(target: &Target, library: Library, calls: &[String]) -> Result<u64>
     let sections = read(target.tool("size").arg("-A").arg(&object))?;
     let sizes = sections.lines().filter(|line| line.starts_with(".text"));
     Ok(sizes.filter_map(|line| line.split_whitespace().nth(1)?.parse::<u64>().ok()).sum())
+}
+
+#[test]
+fn code_that_kernels_forbid_is_recognised() {
+    for (target, forbidden, allowed) in [
+        ("x86_64", "movups %xmm0,(%rdi)", "mov    %rax,(%rdi)"),
+        ("x86_64", "mov    %rax,-0x8(%rsp)", "mov    %rax,0x8(%rsp)"),
+        ("x86_64", "R_X86_64_GOTPCREL\tmemcpy-0x4", "R_X86_64_PLT32\tmemcpy-0x4"),
+        ("i686", "fadd   %st(1),%st", "stos   %eax,%es:(%edi)"),
+        ("aarch64", "ldr\tq0, [x1]", "b\t<next+0xd8>"),
+        ("riscv64-lp64d", "fld\tfs0,8(sp)", "ld\ts0,8(sp)"),
+    ] {
+        assert!(is_forbidden(target, forbidden) && !is_forbidden(target, allowed), "{forbidden}");
+    }
 }

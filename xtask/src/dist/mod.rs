@@ -109,7 +109,6 @@ pub fn library(target: &Target, library: Library) -> Result<PathBuf> {
     let dir = scratch(&format!("capi/{}", target.name))?;
     let mut cargo = target.cargo()?;
     static_library(&mut cargo, library.feature(), &dir);
-    cargo.env("CARGO_PROFILE_RELEASE_LTO", "fat");
     if matches!(library, Library::Barebones | Library::Testkit) {
         cargo.args(["--", "-Copt-level=z"]);
     }
@@ -133,7 +132,7 @@ pub const STATIC_LIBRARY: &str = "release/libkfutex_capi.a";
 pub fn static_library(cargo: &mut std::process::Command, features: &str, dir: &Path) {
     cargo.current_dir(root().join("capi")).args(["--quiet", "--release", "--crate-type=staticlib"]);
     cargo.args(["--features", features, "--target-dir"]).arg(dir);
-    cargo.env("CARGO_PROFILE_RELEASE_PANIC", "abort");
+    cargo.env("CARGO_PROFILE_RELEASE_PANIC", "abort").env("CARGO_PROFILE_RELEASE_LTO", "fat");
     cargo.env("CARGO_PROFILE_RELEASE_CODEGEN_UNITS", "1");
 }
 

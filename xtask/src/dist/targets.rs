@@ -54,7 +54,7 @@ impl Target {
         if !self.tool("ld").arg("--version").output()?.status.success() {
             debian::install(&[&format!("binutils-{}", self.binutils.replace('_', "-"))])?;
         }
-        self.cargo().map(drop)
+        cargo_with_core().map(drop)
     }
 
     /// One of its GNU binutils.
@@ -67,14 +67,9 @@ impl Target {
         self.rust.trim_end_matches(".json")
     }
 
-    /// `cargo rustc` for it. It compiles `core` too, so that the same flags hold there.
+    /// `cargo rustc` for it.
     pub fn cargo(&self) -> Result<Command> {
-        let mut cargo = limited(900, "cargo");
-        if has_rust_source()? {
-            cargo.args(["rustc", "-Zbuild-std=core,alloc"]).env("RUSTC_BOOTSTRAP", "1");
-        } else {
-            cargo = cross::debian_cargo("rustc")?;
-        }
+        let mut cargo = cargo_with_core()?;
         if self.rust == self.folder() {
             cargo.args(["--target", self.rust]);
         } else {
@@ -92,7 +87,14 @@ impl Target {
     }
 }
 
-fn has_rust_source() -> Result<bool> {
+/// A `cargo rustc` that compiles `core` and `alloc` too, so that the same flags hold there. It is the
+/// usual toolchain's if that has their source, and Debian's if not.
+pub fn cargo_with_core() -> Result<Command> {
     let sysroot = read(limited(60, "rustc").args(["--print", "sysroot"]))?;
-    Ok(Path::new(sysroot.trim()).join("lib/rustlib/src/rust/library").exists())
+    if !Path::new(sysroot.trim()).join("lib/rustlib/src/rust/library").exists() {
+        return cross::debian_cargo("rustc");
+    }
+    let mut cargo = limited(900, "cargo");
+    cargo.args(["rustc", "-Zbuild-std=core,alloc"]).env("RUSTC_BOOTSTRAP", "1");
+    Ok(cargo)
 }
