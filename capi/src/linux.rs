@@ -39,24 +39,20 @@ pub unsafe extern "C" fn kfutex_linux_decode(which: u32, number: usize) -> u32 {
     (0..=abi::KFUTEX_SYS_SET_TID_ADDRESS).find(|&ours| syscall(ours) == decoded).unwrap_or(0)
 }
 
-fn decode(raw: &kfutex_linux_call) -> Result<Call> {
-    let mut call = Call::new(syscall(raw.syscall).ok_or(Error::Unsupported)?, raw.args);
-    if raw.flags == 0 {
-        return Ok(call);
-    }
+/// The width of the program, and the deadline that the call resumes. A `Call` is built only from
+/// these parts: one that passed through a `Result` would be copied twice, in misaligned pieces.
+fn options(raw: &kfutex_linux_call) -> Result<(Width, Option<Deadline>)> {
     valid(raw.flags & !(abi::KFUTEX_CALL_32BIT | abi::KFUTEX_CALL_RESUME) == 0)?;
-    if raw.flags & abi::KFUTEX_CALL_32BIT != 0 {
-        call = call.with_width(Width::Bits32);
+    let width = if raw.flags & abi::KFUTEX_CALL_32BIT == 0 { Width::NATIVE } else { Width::Bits32 };
+    if raw.flags & abi::KFUTEX_CALL_RESUME == 0 {
+        return Ok((width, None));
     }
-    if raw.flags & abi::KFUTEX_CALL_RESUME != 0 {
-        let clock = match raw.clock {
-            abi::KFUTEX_CLOCK_MONOTONIC => Clock::Monotonic,
-            abi::KFUTEX_CLOCK_REALTIME => Clock::Realtime,
-            _ => return Err(Error::Invalid),
-        };
-        call = call.resume(Deadline::new(clock, Nanos(raw.deadline)));
-    }
-    Ok(call)
+    let clock = match raw.clock {
+        abi::KFUTEX_CLOCK_MONOTONIC => Clock::Monotonic,
+        abi::KFUTEX_CLOCK_REALTIME => Clock::Realtime,
+        _ => return Err(Error::Invalid),
+    };
+    Ok((width, Some(Deadline::new(clock, Nanos(raw.deadline)))))
 }
 
 /// The restart code for `rule`. It prepares `raw` if that is to be passed again.
@@ -81,7 +77,13 @@ pub unsafe extern "C" fn kfutex_linux_syscall(
     let serve = || {
         // SAFETY: the kernel lends the task and the call.
         let ((futexes, thread), raw) = unsafe { (enter(task)?, checked(call)?.as_mut()) };
-        Ok(match linux::syscall(futexes, &thread, decode(raw)?) {
+        let syscall = syscall(raw.syscall).ok_or(Error::Unsupported)?;
+        let (width, resumed) = options(raw)?;
+        let mut call = Call::new(syscall, raw.args).with_width(width);
+        if let Some(deadline) = resumed {
+            call = call.resume(deadline);
+        }
+        Ok(match linux::syscall(futexes, &thread, call) {
             Outcome::Interrupted(rule) => -(restart(rule, raw) as isize),
             outcome => outcome.raw(),
         })
