@@ -1,11 +1,10 @@
 //! The cost of a robust list of a million entries, in accesses and in memory.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use kfutex::{Builder, Task, UserAddr, Width};
 
+use crate::allocations::allocations;
 use crate::kernel::{ACCESSES, RESCHEDULES};
 use crate::rig::Rig;
 use crate::support::abi::OWNER_DIED;
@@ -15,29 +14,6 @@ const HEAD: usize = 4;
 
 /// Far too little for a walk that recurses, or keeps a byte for each entry.
 const STACK_BYTES: usize = 128 << 10;
-
-thread_local! {
-    static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
-}
-
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-// SAFETY: both methods forward to the system's allocator.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        // SAFETY: the caller's promise.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the caller's promise.
-        unsafe { System.dealloc(block, layout) }
-    }
-}
 
 /// An entry is a pointer and then its lock.
 fn entry(index: usize) -> usize {
@@ -58,9 +34,7 @@ fn exit_with(length: usize, end: usize) -> usize {
     task.state().set_robust_list(Width::Bits32, UserAddr(HEAD));
 
     let exit = || {
-        let before = ALLOCATIONS.get();
-        rig.futexes.exit(task);
-        assert_eq!(ALLOCATIONS.get(), before);
+        assert_eq!(allocations(|| rig.futexes.exit(task)), 0);
         assert!(RESCHEDULES.get() >= length / 1024, "the walk keeps the CPU");
         ACCESSES.get()
     };

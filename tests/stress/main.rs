@@ -2,6 +2,8 @@
 //!
 //! A lost wake shows as a hang, which a watchdog turns into a failure.
 
+#[path = "../support/allocations.rs"]
+mod allocations;
 #[path = "../support/mod.rs"]
 mod support;
 
