@@ -31,7 +31,9 @@
 //!
 //! A requeue is a waiter to the bucket that it fills, and passes W before it reads its word.
 
+mod batch;
 mod groups;
+mod heads;
 mod lease;
 mod memory;
 mod node;
@@ -48,6 +50,7 @@ use core::ptr;
 
 use lock_api::RawMutex;
 
+pub(crate) use self::batch::{Batch, FirstWaiter};
 pub(crate) use self::lease::Lease;
 pub(crate) use self::memory::{Array, Memory, Striped};
 pub(crate) use self::node::{Handle, Kind, Node, NodeRef, Order, Unqueued};

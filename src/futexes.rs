@@ -6,7 +6,7 @@ use lock_api::RawMutex;
 
 use crate::bucket::{Bucket, Table};
 use crate::contract::{
-    Access, Error, Hint, ObjectId, Result, SpaceId, SpinLock, Task, Word, inherits, valid,
+    Access, Error, Hint, ObjectId, Result, SpaceId, SpinLock, Task, UserAddr, Word, inherits, valid,
 };
 use crate::graph::Graph;
 use crate::key::Key;
@@ -31,6 +31,7 @@ pub struct Futexes<T: Task, L: RawMutex = SpinLock> {
     scope: Scope<T, L>,
 }
 
+#[repr(C)] // With `System` and `Nodes`, this puts the table for private words at one offset.
 enum Scope<T: Task, L: RawMutex> {
     System(System<T, L>),
     #[cfg(any(not(feature = "no-alloc"), feature = "std", feature = "testkit"))]
@@ -41,6 +42,7 @@ enum Scope<T: Task, L: RawMutex> {
 }
 
 /// What all the processes of a kernel share.
+#[repr(C)]
 pub(crate) struct System<T: Task, L: RawMutex> {
     pub(crate) nodes: Nodes<T, L>,
     pub(crate) graph: Graph<T, L>,
@@ -134,7 +136,6 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         }
     }
 
-    #[inline]
     fn process_table(&self) -> Option<&Table<T, L>> {
         match &self.scope {
             Scope::System(_) => None,
@@ -146,7 +147,11 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// The table for private words that name no node.
     #[inline]
     pub(crate) fn private_table(&self) -> &Table<T, L> {
-        self.process_table().unwrap_or_else(|| self.system().nodes.default())
+        match &self.scope {
+            Scope::System(system) => system.nodes.default(),
+            #[cfg(any(not(feature = "no-alloc"), feature = "std", feature = "testkit"))]
+            Scope::Process { table, .. } => table,
+        }
     }
 
     /// The ownership graph, in a kernel that has one.
@@ -156,48 +161,49 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     }
 
     /// Finds the futex that `word` names, making Linux's checks in Linux's order. No lock is held.
-    #[inline]
+    #[inline(always)] // So that the site is built where it is used, and not copied out of a result.
     pub(crate) fn locate(
         &self,
         task: &T,
         keys: &Keys,
-        word: Word,
+        word: &Word,
         access: Access,
     ) -> Attempt<Site<'_, T, L>> {
+        valid(word.hint == Hint::None || word.addr.0 & (2 * word.size.bytes() - 1) == 0)?;
+        let site = self.locate_private(task, word)?;
         if word.is_plain_private() {
-            Ok(self.locate_private(task, word)?)
-        } else {
-            self.locate_any(task, keys, word, access)
+            return Ok(site);
         }
+        let mut key = site.key;
+        let table = self.find_table(task, keys, word, access, &mut key)?;
+        Ok(Site { key, bucket: table.bucket(&key), ..site })
     }
 
     /// As [`locate`](Self::locate), for a private word with no hint or policy.
-    #[inline]
-    pub(crate) fn locate_private(&self, task: &T, word: Word) -> Result<Site<'_, T, L>> {
+    #[inline(always)] // As for `locate`.
+    pub(crate) fn locate_private(&self, task: &T, word: &Word) -> Result<Site<'_, T, L>> {
         let word = UserWord::new(task.mm(), word.addr, word.size)?;
         let key = Key::private(task.mm(), word.addr());
         Ok(Site { word, key, bucket: self.private_table().bucket(&key) })
     }
 
+    /// Finds the table of a word that is shared or may name a node, and replaces its private `key`
+    /// if it is shared.
     #[inline(never)] // It would crowd the path of private words.
-    fn locate_any(
+    fn find_table(
         &self,
         task: &T,
         keys: &Keys,
-        word: Word,
+        word: &Word,
         access: Access,
-    ) -> Attempt<Site<'_, T, L>> {
-        let (mm, nodes) = (task.mm(), &self.system().nodes);
-        valid(word.hint == Hint::None || word.addr.0 & (2 * word.size.bytes() - 1) == 0)?;
-        let user = UserWord::new(mm, word.addr, word.size)?;
-        let named =
-            if word.may_name_node() { nodes.named_by(task, word, user.addr())? } else { None };
-        let (key, unnamed) = if word.shared {
-            (keys.shared(mm, user.addr(), access)?, nodes.default())
-        } else {
-            (Key::private(mm, user.addr()), self.private_table())
-        };
-        Ok(Site { word: user, key, bucket: named.unwrap_or(unnamed).bucket(&key) })
+        key: &mut Key,
+    ) -> Attempt<&Table<T, L>> {
+        let (nodes, addr) = (&self.system().nodes, UserAddr(key.offset as usize));
+        let named = if word.may_name_node() { nodes.named_by(task, *word, addr)? } else { None };
+        if word.shared {
+            *key = keys.shared(task.mm(), addr, access)?;
+        }
+        Ok(named.unwrap_or(if word.shared { nodes.default() } else { self.private_table() }))
     }
 }
 

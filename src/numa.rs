@@ -8,6 +8,7 @@ use crate::bucket::{Array, Memory, Table};
 use crate::contract::{Error, Hint, Mm, NodeId, Result, Task, UserAddr, Word, valid};
 use crate::user::{Attempt, UserWord};
 
+#[repr(C)]
 pub(crate) struct Nodes<T, L: RawMutex> {
     /// The default node's table. It is kept apart, to spare most calls an indirection.
     default: Table<T, L>,

@@ -77,8 +77,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
 
     pub(crate) fn attempt_requeue(&self, task: &T, keys: &Keys, op: &Requeue) -> Attempt<Requeued> {
         valid(op.expected.is_none_or(|value| op.from.holds(value).is_valid()))?;
-        let from = self.locate(task, keys, op.from, Access::Read)?;
-        let to = self.locate(task, keys, op.to, Access::Read)?;
+        let from = self.locate(task, keys, &op.from, Access::Read)?;
+        let to = self.locate(task, keys, &op.to, Access::Read)?;
         from.bucket.check_move(to.bucket)?;
 
         let wakeups = pin!(Wakeups::<T, L>::new());

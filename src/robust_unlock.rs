@@ -86,7 +86,7 @@ impl<'a, T: Task, L: RawMutex> RobustUnlock<'a, T, L> {
             return self.futexes.attempt_unlock_pi(self.task, keys, self.word);
         };
         valid(bitset.0 != 0 && self.word.size == Size::U32)?;
-        let site = self.futexes.locate(self.task, keys, self.word, Access::Read)?;
+        let site = self.futexes.locate(self.task, keys, &self.word, Access::Read)?;
         self.site.insert(site).word.store(self.task.mm(), 0, u64::MAX)
     }
 }

@@ -8,11 +8,14 @@ use pin_project_lite::pin_project;
 
 use crate::bucket::Handle;
 use crate::contract::{Deadline, Error, Parker, Result, Task, TaskParker};
-use crate::user::{Attempt, Found, Keys, Patience, Stop, interruption, resolve, retry};
+use crate::user::{Attempt, Keys, PollRetry, interruption, polled_retry, retry};
 
 /// A call that may have to wait. Dropping it leaves nothing queued.
 pub(crate) trait Sleep<T> {
     type Output;
+
+    /// Whether [`resume`](Self::resume) has nothing to do.
+    const ENDS_WHEN_WOKEN: bool = true;
 
     /// Checks the words and queues, to be woken through a `handle`. If there is no need to sleep,
     /// it is woken at once.
@@ -97,111 +100,97 @@ pub(crate) fn future<'a, T: Task, S: Sleep<T> + 'a>(
     sleep: S,
     deadline: Option<Deadline>,
 ) -> impl Cancel<Output = Result<S::Output>> + 'a {
+    let retry = polled_retry();
     Sleeping {
         task,
         sleep,
         deadline,
         stage: Stage::Begin,
-        patience: Patience::default(),
-        keys: Keys::NONE_YET,
-        start: (resolve::<T>, T::sleep),
-        resolving: None,
+        retry,
+        start_alarm: T::sleep,
         alarm: None,
     }
 }
 
 #[derive(Clone, Copy)]
+#[repr(u8)] // A plain tag, which each poll tests.
 enum Stage {
     Begin,
     Asleep,
-    /// It was woken, or its time was up, or a signal came.
+    /// It is acting on news, or its time is up, or a signal came.
     Resume(Result<()>),
     Over,
 }
 
 pin_project! {
-    struct Sleeping<'a, T, S, R, A, StartR, StartA> {
+    struct Sleeping<'a, T, S, R, A, StartA> {
         task: &'a T,
         #[pin]
         sleep: S,
         deadline: Option<Deadline>,
         stage: Stage,
-        patience: Patience,
-        keys: Keys,
-        // The functions that make the two futures below, whose types have no names.
-        start: (StartR, StartA),
-        // The kernel's answer to the last attempt's stop.
         #[pin]
-        resolving: Option<R>,
-        // The kernel's sleep.
+        retry: R,
+        // The kernel's sleep, and the function that makes it, since its type has no name.
         #[pin]
         alarm: Option<A>,
+        start_alarm: StartA,
     }
 }
 
-impl<'a, T, S, R, A, StartR, StartA> Sleeping<'a, T, S, R, A, StartR, StartA>
+impl<'a, T, S, R, A, StartA> Sleeping<'a, T, S, R, A, StartA>
 where
     T: Task,
     S: Sleep<T>,
-    R: Future<Output = Result<Option<Found>>>,
+    R: PollRetry<'a, T>,
     A: Future<Output = ()>,
-    StartR: Fn(&'a T, Stop) -> R,
     StartA: Fn(&'a T, Option<Deadline>) -> A,
 {
     /// The steps of [`block`], each picked up where the last poll left it.
     #[inline]
     fn run(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
         let mut this = self.project();
-        let (task, sleep, deadline) = (*this.task, this.sleep.into_ref(), *this.deadline);
-        let give_up = || interruption(task, &TaskParker(task), deadline);
-        let mut is_armed = false;
-        loop {
-            if let Some(resolving) = this.resolving.as_mut().as_pin_mut() {
-                this.keys.update(ready!(resolving.poll(cx))?);
-                this.resolving.set(None);
+        let (task, sleep, deadline, waker) =
+            (*this.task, this.sleep.into_ref(), &*this.deadline, cx.waker());
+        let handle = || Handle::Waker(waker.clone());
+        let give_up = move || interruption(task, &TaskParker(task), *deadline);
+        match *this.stage {
+            Stage::Begin => {
+                ready!(
+                    this.retry
+                        .as_mut()
+                        .poll(task, waker, give_up, |keys| sleep.begin(keys, handle))
+                )?;
+                *this.stage = Stage::Asleep;
             }
-            let handle = || Handle::Waker(cx.waker().clone());
-            let attempt = match *this.stage {
-                Stage::Begin => sleep.begin(this.keys, handle).map(|()| {
-                    is_armed = true;
-                    Stage::Asleep
-                }),
-                Stage::Asleep => {
-                    if !core::mem::take(&mut is_armed) && !sleep.is_woken() {
-                        sleep.rearm(handle);
-                    }
-                    Ok(Stage::Resume(if sleep.is_woken() {
-                        Ok(())
-                    } else if has_passed(task, deadline) {
-                        Err(Error::TimedOut)
-                    } else {
-                        // A signal from here on wakes the waker, and one from before is seen by
-                        // the check.
-                        poll_alarm(this.alarm.as_mut(), || (this.start.1)(task, deadline), cx);
-                        if !task.signal_pending() {
-                            return Poll::Pending;
-                        }
-                        Err(Error::Interrupted)
-                    }))
-                }
-                Stage::Resume(parked) => match sleep.resume() {
-                    Ok(true) => return Poll::Ready(Ok(())),
-                    Ok(false) => Ok(parked.and_then(|()| give_up()).map(|()| Stage::Asleep)?),
-                    Err(stop) => Err(stop),
-                },
-                Stage::Over => return Poll::Ready(Err(Error::Invalid)),
-            };
-            match attempt {
-                Ok(next) => *this.stage = next,
-                Err(stop) => {
-                    this.patience.bear(stop, give_up)?;
-                    this.resolving.set(Some((this.start.0)(task, stop)));
-                    if this.patience.has_run_out() {
-                        cx.waker().wake_by_ref();
+            Stage::Asleep if !sleep.is_woken() => sleep.rearm(handle),
+            _ => {}
+        }
+        loop {
+            let parked = match *this.stage {
+                Stage::Resume(parked) => parked,
+                Stage::Over => Err(Error::Invalid)?,
+                _ if sleep.is_woken() => Ok(()),
+                _ if has_passed(task, *deadline) => Err(Error::TimedOut),
+                _ => {
+                    // A signal from here on wakes the waker, and one from before is seen by the check.
+                    poll_alarm(this.alarm.as_mut(), || (this.start_alarm)(task, *deadline), cx);
+                    if !task.signal_pending() {
                         return Poll::Pending;
                     }
+                    Err(Error::Interrupted)
                 }
+            };
+            *this.stage = Stage::Resume(parked);
+            if S::ENDS_WHEN_WOKEN {
+                return Poll::Ready(parked);
             }
+            if ready!(this.retry.as_mut().poll(task, waker, give_up, |_| sleep.resume()))? {
+                return Poll::Ready(Ok(()));
+            }
+            parked.and_then(|()| give_up())?;
+            sleep.rearm(handle);
+            *this.stage = Stage::Asleep;
         }
     }
 
@@ -212,7 +201,7 @@ where
             return Err(Error::Invalid);
         }
         // A hook's drop may unwind, so it comes before the result is taken.
-        this.resolving.set(None);
+        this.retry.abandon();
         this.alarm.set(None);
         this.sleep.end(otherwise)
     }
@@ -235,31 +224,33 @@ fn poll_alarm<A: Future>(
     }
 }
 
-impl<'a, T, S, R, A, StartR, StartA> Future for Sleeping<'a, T, S, R, A, StartR, StartA>
+impl<'a, T, S, R, A, StartA> Future for Sleeping<'a, T, S, R, A, StartA>
 where
     T: Task,
     S: Sleep<T>,
-    R: Future<Output = Result<Option<Found>>>,
+    R: PollRetry<'a, T>,
     A: Future<Output = ()>,
-    StartR: Fn(&'a T, Stop) -> R,
     StartA: Fn(&'a T, Option<Deadline>) -> A,
 {
     type Output = Result<S::Output>;
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        // A wake has ended the wait: the usual second poll.
+        if matches!(self.stage, Stage::Asleep) && S::ENDS_WHEN_WOKEN && self.sleep.is_woken() {
+            return Poll::Ready(self.end(Error::Interrupted));
+        }
         let otherwise = ready!(self.as_mut().run(cx)).err().unwrap_or(Error::Interrupted);
         Poll::Ready(self.end(otherwise))
     }
 }
 
-impl<'a, T, S, R, A, StartR, StartA> Cancel for Sleeping<'a, T, S, R, A, StartR, StartA>
+impl<'a, T, S, R, A, StartA> Cancel for Sleeping<'a, T, S, R, A, StartA>
 where
     T: Task,
     S: Sleep<T>,
-    R: Future<Output = Result<Option<Found>>>,
+    R: PollRetry<'a, T>,
     A: Future<Output = ()>,
-    StartR: Fn(&'a T, Stop) -> R,
     StartA: Fn(&'a T, Option<Deadline>) -> A,
 {
     fn cancel(self: Pin<&mut Self>) -> Self::Output {

@@ -97,7 +97,7 @@ impl<T: Task, L: RawMutex> Sleep<T> for Wait<'_, T, L> {
     fn begin(self: Pin<&Self>, keys: &Keys, handle: impl Fn() -> Handle<T>) -> Attempt<()> {
         let (task, watch, waiter) = (self.task, &self.watch, self.project_ref().waiter);
         valid(watch.is_valid())?;
-        let site = self.futexes.locate(task, keys, watch.word, Access::Read)?;
+        let site = self.futexes.locate(task, keys, &watch.word, Access::Read)?;
         // Most mismatches and page faults show here, where they cost no lock.
         site.word.compare(task.mm(), watch.value)?;
         waiter.set_handle(handle());

@@ -118,7 +118,7 @@ impl<'a, T: Task, L: RawMutex, W: Fn(usize) -> Attempt<Watch>> Waitv<'a, T, L, W
         while let Some(slot) = slots.get(self.located.get()) {
             let watch = slot.watch.get();
             valid(watch.is_valid())?;
-            slot.site.set(Some(self.futexes.locate(self.task, keys, watch.word, Access::Read)?));
+            slot.site.set(Some(self.futexes.locate(self.task, keys, &watch.word, Access::Read)?));
             self.located.set(self.located.get() + 1);
         }
         Ok(())

@@ -4,7 +4,7 @@ use core::pin::pin;
 
 use lock_api::RawMutex;
 
-use crate::bucket::{BATCH, Bucket, Selection, Wakeups};
+use crate::bucket::{BATCH, Batch, Bucket, FirstWaiter, Selection, Wakeups};
 use crate::contract::{Access, Bitset, Result, Task, Word, valid};
 use crate::futexes::{Futexes, Site};
 use crate::key::Key;
@@ -20,7 +20,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     ///
     /// [`Error::Invalid`](crate::Error::Invalid) on reaching a waiter for a PI lock. Those ahead
     /// of it are woken.
-    #[inline]
+    #[inline(always)] // As for `wake_bitset`.
     pub fn wake(&self, task: &T, word: Word, count: usize) -> Result<usize> {
         self.wake_bitset(task, word, count, Bitset::ANY)
     }
@@ -32,16 +32,21 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// # Errors
     ///
     /// As [`wake`](Self::wake); [`Error::Invalid`](crate::Error::Invalid) for an empty bitset.
-    #[inline]
+    #[inline(always)] // An empty wake makes no call.
     pub fn wake_bitset(&self, task: &T, word: Word, count: usize, bitset: Bitset) -> Result<usize> {
-        if word.is_plain_private() && bitset.0 != 0 {
+        if word.is_plain_private() {
             // Nothing can stop a wake of the commonest words, so it needs no loop.
-            return self.locate_private(task, word)?.wake(count, bitset);
+            valid(bitset.0 != 0)?;
+            return self.locate_private(task, &word)?.wake(count, bitset);
         }
-        retry(task, on_signal(task), |keys| self.attempt_wake(task, keys, word, count, bitset))
+        self.wake_any(task, word, count, bitset)
     }
 
     #[inline(never)] // It would crowd the path of private words.
+    fn wake_any(&self, task: &T, word: Word, count: usize, bitset: Bitset) -> Result<usize> {
+        retry(task, on_signal(task), |keys| self.attempt_wake(task, keys, word, count, bitset))
+    }
+
     pub(crate) fn attempt_wake(
         &self,
         task: &T,
@@ -51,22 +56,48 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         bitset: Bitset,
     ) -> Attempt<usize> {
         valid(bitset.0 != 0)?;
-        Ok(self.locate(task, keys, word, Access::Read)?.wake(count, bitset)?)
+        Ok(self.locate(task, keys, &word, Access::Read)?.wake(count, bitset)?)
     }
 }
 
 impl<T: Task, L: RawMutex> Site<'_, T, L> {
-    #[inline]
+    #[inline(always)] // An empty wake makes no call.
     pub(crate) fn wake(self, count: usize, bitset: Bitset) -> Result<usize> {
         if !self.bucket.may_have_waiters() {
             return Ok(0);
         }
-        wake_queued(self.bucket, self.key, count, bitset)
+        // Most wakes are of one waiter, or of a few that have one priority.
+        let woken = if count == 1 {
+            wake_first(self.bucket, self.key, bitset)
+        } else {
+            (bitset == Bitset::ANY).then(|| wake_group(self.bucket, self.key, count)).flatten()
+        };
+        woken.map_or_else(|| wake_in_batches(self.bucket, self.key, count, bitset), Ok)
     }
 }
 
 #[inline(never)] // An empty wake needs none of its frame.
-fn wake_queued<T: Task, L: RawMutex>(
+fn wake_first<T: Task, L: RawMutex>(
+    bucket: &Bucket<T, L>,
+    key: Key,
+    bitset: Bitset,
+) -> Option<usize> {
+    let mut first = FirstWaiter::new();
+    first.wake(&mut bucket.lock(), &key, bitset)
+}
+
+#[inline(never)] // As for `wake_first`.
+fn wake_group<T: Task, L: RawMutex>(
+    bucket: &Bucket<T, L>,
+    key: Key,
+    count: usize,
+) -> Option<usize> {
+    let mut batch = Batch::<T, BATCH>::new();
+    batch.wake_group(&mut bucket.lock(), &key, count)
+}
+
+#[inline(never)] // As for `wake_first`.
+fn wake_in_batches<T: Task, L: RawMutex>(
     bucket: &Bucket<T, L>,
     key: Key,
     count: usize,

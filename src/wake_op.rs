@@ -119,8 +119,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     }
 
     pub(crate) fn attempt_wake_op(&self, task: &T, keys: &Keys, op: &WakeOp) -> Attempt<usize> {
-        let first = self.locate(task, keys, op.first, Access::Read)?;
-        let second = self.locate(task, keys, op.second, Access::Write)?;
+        let first = self.locate(task, keys, &op.first, Access::Read)?;
+        let second = self.locate(task, keys, &op.second, Access::Write)?;
         // They are dropped in reverse, so the first word's waiters are always unparked first.
         let mut second_wake = pin!(Wakeups::<T, L>::new());
         let mut first_wake = pin!(Wakeups::<T, L>::new());

@@ -1,10 +1,10 @@
 //! The plain waiters of one bucket, grouped so that a wake never walks past another word's.
 //!
 //! Waiters with the same key and priority form a group, in a list in order of arrival. One of them,
-//! the head, holds that list and stands in a red-black tree:
+//! the head, holds that list and stands among the [`Heads`]:
 //!
 //! ```text
-//! tree    (A, 9) ─── (A, 0) ─── (B, 0)
+//! heads   (A, 9) ─── (A, 0) ─── (B, 0)
 //!           │          │          │
 //! lists   first      first      first
 //!                    second     second
@@ -14,41 +14,32 @@
 //! Finding a word is logarithmic in the number of groups, and joining or leaving a group is
 //! constant. A head that leaves passes the list to the last member, which will stay the longest.
 
-use core::cmp::Reverse;
 use core::ptr::NonNull;
 
-use intrusive_collections::rbtree::Entry;
-use intrusive_collections::{Bound, KeyAdapter, RBTree, RBTreeLink, UnsafeRef, intrusive_adapter};
-
+use super::heads::Heads;
 use super::node::{Node, NodeList, NodeRef};
 use crate::contract::{Bitset, Priority};
 use crate::key::Key;
 
-intrusive_adapter!(Heads<T> = UnsafeRef<Node<T>>: Node<T> { tree_link => RBTreeLink });
-
-impl<T> KeyAdapter<'_> for Heads<T> {
-    type Key = (Key, Reverse<Priority>);
-
-    #[inline]
-    fn get_key(&self, node: &Node<T>) -> Self::Key {
-        (node.key(), Reverse(node.priority.get()))
-    }
-}
-
 /// Whoever has the groups owns the fields of their nodes.
-pub(super) struct Groups<T>(RBTree<Heads<T>>);
+pub(super) struct Groups<T>(Heads<T>);
 
 impl<T> Groups<T> {
     pub(super) const fn new() -> Self {
-        Self(RBTree::new(Heads::NEW))
+        Self(Heads::new())
     }
 
-    /// The head of the most urgent group on `key` whose priority is at most `ceiling`.
+    /// The head of the most urgent group on `key`.
     #[inline]
-    pub(super) fn head(&self, key: &Key, ceiling: Priority) -> Option<NodeRef<'_, T>> {
-        let head = self.0.lower_bound(Bound::Included(&(*key, Reverse(ceiling)))).get_ptr()?;
-        // SAFETY: it is in these groups, which the result borrows.
-        Some(unsafe { NodeRef::new(head) }).filter(|head| head.key() == *key)
+    pub(super) fn head(&self, key: &Key) -> Option<NodeRef<'_, T>> {
+        self.0.find(key, Priority::TOP)
+    }
+
+    /// The head of the group that has the key and priority of `node`.
+    #[inline]
+    fn head_like(&self, node: NodeRef<'_, T>) -> Option<NonNull<Node<T>>> {
+        let head = self.0.find(&node.key(), node.priority())?;
+        (head.priority() == node.priority()).then(|| head.as_ptr())
     }
 
     /// Adds `node` behind the waiters of its key and priority.
@@ -58,32 +49,67 @@ impl<T> Groups<T> {
     /// It is in no list or tree, and stays alive and in place until it is removed.
     #[inline]
     pub(super) unsafe fn push(&mut self, node: NodeRef<'_, T>) {
-        let head = match self.0.entry(&(node.key(), Reverse(node.priority()))) {
-            Entry::Vacant(place) => place.insert(node.as_link()),
-            Entry::Occupied(head) => head,
-        };
-        let Some(head) = head.get() else { return };
-        // SAFETY: `&mut self` owns the head's list.
-        unsafe { members(head) }.push_back(node.as_link());
-        head.member_count.set(head.member_count.get().wrapping_add(1));
+        // SAFETY: the caller's promise; and `&mut self` owns the head's list.
+        unsafe {
+            let like = if self.0.is_empty() { None } else { self.head_like(node) };
+            let head = like.map(|head| NodeRef::new(head)).unwrap_or_else(|| {
+                self.0.insert(node);
+                node
+            });
+            members(head.fields()).push_back(node.as_link());
+            head.fields().member_count.set(head.fields().member_count.get().wrapping_add(1));
+        }
     }
 
     /// # Safety
     ///
     /// `node` is in these groups.
     pub(super) unsafe fn remove(&mut self, node: NodeRef<'_, T>) {
-        let Some(head) = self.0.find(&(node.key(), Reverse(node.priority()))).get_ptr() else {
-            return;
-        };
-        // SAFETY: the node is in the list of this head, which `&mut self` owns.
+        if let Some(head) = self.head_like(node) {
+            // SAFETY: the node is in the group of this head.
+            unsafe { self.remove_from(NodeRef::new(head), node) }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `head` is a head in these groups, and `node` is in its group.
+    #[inline]
+    unsafe fn remove_from(&mut self, head: NodeRef<'_, T>, node: NodeRef<'_, T>) {
+        // SAFETY: the caller's promise; and `&mut self` owns the group.
         unsafe {
-            let head = NodeRef::new(head);
             let (mut list, count) = take_members(head);
             list.cursor_mut_from_ptr(node.as_ptr().as_ptr()).remove();
-            let is_head = head.as_ptr() == node.as_ptr();
-            if let Some(head) = if is_head { self.replace_head(head, &list) } else { Some(head) } {
-                put_members(head, list, count.wrapping_sub(1));
+            let mut next_head = Some(head);
+            if head.as_ptr() == node.as_ptr() {
+                next_head = list.back().get_ptr().map(|last| NodeRef::new(last));
+                self.0.replace(head, next_head);
             }
+            match next_head {
+                Some(head) => put_members(head, list, count.wrapping_sub(1)),
+                None => core::mem::forget(list),
+            }
+        }
+    }
+
+    /// Takes the first waiter in the group of `head` out, if it matches `bitset`.
+    ///
+    /// # Safety
+    ///
+    /// `head` is a head in these groups.
+    #[inline]
+    pub(super) unsafe fn take_first<'n>(
+        &mut self,
+        head: NodeRef<'_, T>,
+        bitset: Bitset,
+    ) -> Option<NodeRef<'n, T>> {
+        // SAFETY: the caller's promise; and `&mut self` owns the group.
+        unsafe {
+            let first = NodeRef::new(members(head.fields()).front().get_ptr()?);
+            first.fields().matches(bitset).then(|| {
+                self.remove_from(head, first);
+                first
+            })
         }
     }
 
@@ -102,27 +128,38 @@ impl<T> Groups<T> {
         bitset: Bitset,
         take: &mut impl FnMut(NodeRef<'_, T>),
     ) -> (usize, bool) {
-        // SAFETY: `&mut self` owns the group. A node is passed on only once it is out of the list
-        // and the tree.
+        // SAFETY: `&mut self` owns the group. The head gives up its place before any node is passed
+        // on. A node may be freed as soon as it is, so the cursor has left it by then, and the list
+        // is cut before the node at the cut goes.
         unsafe {
             let (mut list, count) = take_members(head);
-            let (mut head, mut taken) = (head, 0);
-            while taken < quota && list.front().get().is_some_and(|node| node.matches(bitset)) {
-                let Some(node) = list.pop_front().map(|node| NodeRef::from_link(node)) else {
-                    break;
-                };
-                taken += 1;
-                if node.as_ptr() == head.as_ptr() {
-                    let Some(last) = self.replace_head(head, &list) else {
-                        take(node);
-                        return (taken, false);
-                    };
-                    head = last;
+            let mut taken = quota.min(count as usize);
+            if bitset != Bitset::ANY {
+                taken = list.iter().take(taken).take_while(|node| node.matches(bitset)).count();
+            }
+            let last = list
+                .back()
+                .get_ptr()
+                .map(|last| NodeRef::new(last))
+                .filter(|_| taken < count as usize);
+            if last.map(NodeRef::as_ptr) != Some(head.as_ptr()) {
+                self.0.replace(head, last);
+            }
+            let mut cursor = list.front_mut();
+            for left in (0..taken).rev() {
+                let Some(node) = cursor.get_ptr().map(|node| NodeRef::new(node)) else { break };
+                cursor.move_next();
+                if left == 0 {
+                    core::mem::forget(cursor.split_before());
                 }
+                node.fields().list_link.force_unlink();
                 take(node);
             }
-            put_members(head, list, count.wrapping_sub(taken as u32));
-            (taken, true)
+            match last {
+                Some(last) => put_members(last, list, count.wrapping_sub(taken as u32)),
+                None => core::mem::forget(list),
+            }
+            (taken, last.is_some())
         }
     }
 
@@ -133,19 +170,23 @@ impl<T> Groups<T> {
     /// `node` is in these groups.
     pub(super) unsafe fn after(&self, node: NodeRef<'_, T>) -> Option<NonNull<Node<T>>> {
         let (key, priority) = (node.key(), node.priority());
-        let head = self.head(&key, priority)?;
+        let head = self.0.find(&key, priority)?;
         // SAFETY: the node is in the list of this head, which `&self` keeps from changing.
         let next =
             unsafe { (**head.fields().members.get()).cursor_from_ptr(node.as_ptr().as_ptr()) };
-        next.peek_next()
-            .get_ptr()
-            .or_else(|| self.first(&key, Priority(priority.0.checked_sub(1)?)))
+        next.peek_next().get_ptr().or_else(|| self.first_below(&key, priority))
+    }
+
+    /// The first waiter on `key` that is less urgent than `priority`.
+    #[inline]
+    pub(super) fn first_below(&self, key: &Key, priority: Priority) -> Option<NonNull<Node<T>>> {
+        self.first(key, Priority(priority.0.checked_sub(1)?))
     }
 
     /// The first waiter on `key` whose priority is at most `ceiling`.
     pub(super) fn first(&self, key: &Key, ceiling: Priority) -> Option<NonNull<Node<T>>> {
         // SAFETY: `&self` keeps the list from changing.
-        unsafe { &**self.head(key, ceiling)?.fields().members.get() }.front().get_ptr()
+        unsafe { &**self.0.find(key, ceiling)?.fields().members.get() }.front().get_ptr()
     }
 
     /// Takes the whole group of `head` out, and shows each member to `visit`, in no set order.
@@ -156,7 +197,7 @@ impl<T> Groups<T> {
     pub(super) unsafe fn remove_group(&mut self, head: NodeRef<'_, T>, visit: impl Fn(&Node<T>)) {
         // SAFETY: the caller's promise; and `&mut self` owns the list.
         let mut nodes = unsafe {
-            self.0.cursor_mut_from_ptr(head.as_ptr().as_ptr()).remove();
+            self.0.replace(head, None);
             members(head.fields()).iter()
         };
         // Each node is on another stack, so each step misses the cache. Two walks overlap the misses.
@@ -172,38 +213,12 @@ impl<T> Groups<T> {
     ///
     /// `head` went through [`remove_group`](Self::remove_group), and the caller owns its members.
     pub(super) unsafe fn push_group(&mut self, head: NodeRef<'_, T>) {
-        match self.0.entry(&(head.key(), Reverse(head.priority()))) {
-            Entry::Vacant(place) => drop(place.insert(head.as_link())),
-            Entry::Occupied(earlier) => {
-                let Some(earlier) = earlier.get() else { return };
-                // SAFETY: these are two nodes, and we own the lists of both.
-                let ((list, count), members) = unsafe { (take_members(head), members(earlier)) };
-                members.cursor_mut().splice_before(list);
-                earlier.member_count.set(earlier.member_count.get().wrapping_add(count));
-            }
-        }
-    }
-
-    /// Gives the place of `head` in the tree to the last of `rest`, and returns that one.
-    ///
-    /// # Safety
-    ///
-    /// `head` is in the tree, and `rest` are other members of its group.
-    #[inline]
-    unsafe fn replace_head<'n>(
-        &mut self,
-        head: NodeRef<'_, T>,
-        rest: &NodeList<T>,
-    ) -> Option<NodeRef<'n, T>> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller's promise. These are two nodes, and we own the lists of both.
         unsafe {
-            let mut place = self.0.cursor_mut_from_ptr(head.as_ptr().as_ptr());
-            let last = rest.back().get_ptr().map(|last| NodeRef::new(last));
-            match last {
-                Some(last) => drop(place.replace_with(last.as_link())),
-                None => drop(place.remove()),
-            }
-            last
+            let Some(earlier) = self.head_like(head) else { return self.0.insert(head) };
+            let ((list, count), earlier) = (take_members(head), earlier.as_ref());
+            members(earlier).cursor_mut().splice_before(list);
+            earlier.member_count.set(earlier.member_count.get().wrapping_add(count));
         }
     }
 }

@@ -63,9 +63,11 @@ pub(crate) type Order = (Reverse<Priority>, u64);
 /// `place` says who owns the other fields. While it points to a bucket, they belong to whoever
 /// holds that bucket's lock. While it holds an [`Unqueued`], they belong to the waiting task, which
 /// may free the node at any moment.
-#[repr(C)] // The fields that a requeue touches come first, to share a cache line.
+#[repr(C)] // The fields that a wake touches lie together, and so do those of a requeue.
 pub(crate) struct Node<T> {
-    list_link: LinkedListLink,
+    pub(super) handle: Cell<Option<Handle<T>>>,
+    pub(super) bitset: Cell<Bitset>,
+    pub(super) list_link: LinkedListLink,
     place: AtomicPtr<()>,
     /// The bucket's clock when the waiter took its place. A chosen waiter has its wake's instead.
     pub(super) arrival: Cell<u64>,
@@ -74,8 +76,6 @@ pub(crate) struct Node<T> {
     pub(super) priority: Cell<Priority>,
     /// In the head of a group: the length of `members`.
     pub(super) member_count: Cell<u32>,
-    pub(super) bitset: Cell<Bitset>,
-    pub(super) handle: Cell<Option<Handle<T>>>,
     pub(super) tree_link: RBTreeLink,
     /// In the head of a group: the whole group, itself included.
     pub(super) members: UnsafeCell<ManuallyDrop<NodeList<T>>>,

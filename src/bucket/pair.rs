@@ -7,7 +7,7 @@ use lock_api::RawMutex;
 use super::node::{InList, Kind, NodeList, NodeRef};
 use super::queue::Selection;
 use super::{Bucket, Locked};
-use crate::contract::{Priority, Result};
+use crate::contract::Result;
 use crate::key::Key;
 
 /// Two locked buckets, which may be the same one.
@@ -69,7 +69,7 @@ impl<'a, T, L: RawMutex> Pair<'a, T, L> {
         // other, and no hook runs meanwhile. The target outlives their waits.
         unsafe {
             while moved < count && self.source().first_pi(from).is_none() {
-                let Some(head) = self.source().plain.head(from, Priority::TOP) else { break };
+                let Some(head) = self.source().plain.head(from) else { break };
                 let head = NodeRef::new(head.as_ptr());
                 let members = head.fields().member_count.get() as usize;
                 if members > count - moved {

@@ -182,6 +182,12 @@ impl<T> Queue<T> {
         (node.key() == *key && node.kind() == kind).then_some(node)
     }
 
+    /// Whether there are only plain waiters, and no wake is under way.
+    #[inline]
+    pub(super) fn is_all_plain(&self) -> bool {
+        self.pi.is_empty() && self.backlogs.is_empty()
+    }
+
     /// What the first waiter on `key` waits for.
     pub(crate) fn first_kind(&self, key: &Key) -> Option<Kind> {
         let pi = self.first_pi(key);
@@ -299,7 +305,7 @@ impl<T> Queue<T> {
         // Most often the waiters are all plain and all match, and so are taken from the front.
         if selection.kind == Kind::Plain && (self.pi.is_empty() || self.first_pi(key).is_none()) {
             while taken != selection.wanted {
-                let Some(head) = self.plain.head(key, Priority::TOP).map(NodeRef::as_ptr) else {
+                let Some(head) = self.plain.head(key).map(NodeRef::as_ptr) else {
                     selection.wanted = taken;
                     break;
                 };

@@ -29,8 +29,9 @@ impl Hasher {
 
     #[inline]
     pub(crate) fn hash(&self, a: u64, b: u64) -> usize {
-        let sum = a.wrapping_mul(self.0[0]).wrapping_add(b.wrapping_mul(self.0[1]));
-        (Self::mix(sum) >> 32) as usize
+        // The second half of a key is some loads away, so it goes through the shorter path.
+        let sum = Self::mix(a.wrapping_mul(self.0[0])).wrapping_add(b.wrapping_mul(self.0[1]));
+        (sum >> 32) as usize
     }
 
     #[inline]

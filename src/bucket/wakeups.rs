@@ -3,11 +3,11 @@
 use core::marker::PhantomPinned;
 use core::pin::Pin;
 
-use arrayvec::ArrayVec;
 use intrusive_collections::UnsafeRef;
 use lock_api::RawMutex;
 
-use super::node::{Handle, Kind, NodeRef, Unqueued};
+use super::batch::Batch;
+use super::node::{Kind, NodeRef};
 use super::queue::{Backlog, Selection};
 use super::{Bucket, Locked};
 use crate::contract::unwind::run_to_end;
@@ -21,8 +21,7 @@ pub(crate) const SMALL_BATCH: usize = if cfg!(kfutex_loom) { 2 } else { 4 };
 ///
 /// Its drop unparks whoever is left, so declare it before the locks, to outlive them.
 pub(crate) struct Wakeups<'a, T: Task, L: RawMutex, const N: usize = SMALL_BATCH> {
-    /// The waiters that have been released, and have yet to be unparked.
-    batch: ArrayVec<Handle<T>, N>,
+    batch: Batch<T, N>,
     rest: Option<Rest<'a, T, L>>,
 }
 
@@ -37,7 +36,7 @@ struct Rest<'a, T, L> {
 impl<'a, T: Task, L: RawMutex, const N: usize> Wakeups<'a, T, L, N> {
     #[inline]
     pub(crate) fn new() -> Self {
-        Self { batch: ArrayVec::new(), rest: None }
+        Self { batch: Batch::new(), rest: None }
     }
 
     /// Starts to wake the plain waiters on `key` that `selection` is after, and returns how many it
@@ -101,7 +100,7 @@ impl<'a, T: Task, L: RawMutex, const N: usize> Wakeups<'a, T, L, N> {
     ) -> Option<Result<usize>> {
         // SAFETY: the backlog is not moved.
         let this = unsafe { self.get_unchecked_mut() };
-        unpark(&mut this.batch);
+        this.batch.unpark();
         this.rest.as_mut().map(|rest| rest.finish(&mut this.batch, show))
     }
 }
@@ -109,7 +108,7 @@ impl<'a, T: Task, L: RawMutex, const N: usize> Wakeups<'a, T, L, N> {
 impl<T: Task, L: RawMutex, const N: usize> Drop for Wakeups<'_, T, L, N> {
     #[inline]
     fn drop(&mut self) {
-        if !self.batch.is_empty() || self.rest.is_some() {
+        if self.rest.is_some() {
             self.finish_on_drop();
         }
     }
@@ -155,11 +154,11 @@ impl<'a, T: Task, L: RawMutex> Rest<'a, T, L> {
     #[inline(never)] // Most wakes have no backlog.
     fn finish<const N: usize>(
         &mut self,
-        batch: &mut ArrayVec<Handle<T>, N>,
+        batch: &mut Batch<T, N>,
         show: Option<impl Fn(NodeRef<'_, T>)>,
     ) -> Result<usize> {
         run_to_end(|| {
-            unpark(batch);
+            batch.unpark();
             let Some(bucket) = self.bucket else { return false };
             self.fetch(batch, &mut bucket.lock(), &show);
             true
@@ -170,7 +169,7 @@ impl<'a, T: Task, L: RawMutex> Rest<'a, T, L> {
     /// Fills an empty `batch`: with the waiters that have been chosen, or else from the queue.
     fn fetch<const N: usize>(
         &mut self,
-        batch: &mut ArrayVec<Handle<T>, N>,
+        batch: &mut Batch<T, N>,
         bucket: &mut Locked<'a, T, L>,
         show: &Option<impl Fn(NodeRef<'_, T>)>,
     ) {
@@ -188,12 +187,12 @@ impl<'a, T: Task, L: RawMutex> Rest<'a, T, L> {
                     bucket.settle(&key);
                 }
             }
-            while let Some(node) = (*chosen).front().get_ptr().filter(|_| !batch.is_full()) {
+            while let Some(node) = (*chosen).front().get_ptr().filter(|_| batch.room() != 0) {
                 let node = NodeRef::new(node);
                 show.iter().for_each(|show| show(node));
                 (*chosen).pop_front();
                 bucket.queue.len -= 1;
-                release(batch, node);
+                batch.fill(|mut sink| (sink.release(node), sink));
             }
             if backlog.selection.get().wanted == 0 && (*chosen).is_empty() {
                 bucket.queue.backlogs.cursor_mut_from_ptr(backlog).remove();
@@ -209,39 +208,18 @@ impl<'a, T: Task, L: RawMutex> Rest<'a, T, L> {
 ///
 /// No waiter that the selection is after holds an ownership.
 #[inline]
-unsafe fn release_into<T, L: RawMutex, const N: usize>(
-    batch: &mut ArrayVec<Handle<T>, N>,
+unsafe fn release_into<T: Task, L: RawMutex, const N: usize>(
+    batch: &mut Batch<T, N>,
     bucket: &mut Locked<'_, T, L>,
     key: &Key,
     selection: &mut Selection,
 ) {
-    let room = batch.remaining_capacity();
+    let room = batch.room();
     // SAFETY: each node is released at once, and there is room for it.
-    let taken = unsafe { bucket.queue.select(key, selection, room, |node| release(batch, node)) };
+    let taken = unsafe {
+        batch.fill(|mut sink| {
+            (bucket.queue.select(key, selection, room, |node| sink.release(node)), sink)
+        })
+    };
     bucket.queue.len -= taken;
-}
-
-/// # Safety
-///
-/// `batch` is not full. `node` has been unlinked, and is not used again.
-#[inline]
-unsafe fn release<T, const N: usize>(batch: &mut ArrayVec<Handle<T>, N>, node: NodeRef<'_, T>) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        if let Some(handle) = node.replace_handle(None) {
-            batch.push_unchecked(handle);
-        }
-        node.release(Unqueued::Woken);
-    }
-}
-
-/// Unparks a batch, in order. No lock is held.
-#[inline]
-fn unpark<T: Task, const N: usize>(batch: &mut ArrayVec<Handle<T>, N>) {
-    if batch.len() > 1 {
-        let mut handles = batch.drain(..);
-        run_to_end(|| handles.next().map(Handle::wake).is_some());
-    } else if let Some(handle) = batch.pop() {
-        handle.wake();
-    }
 }

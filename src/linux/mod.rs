@@ -60,6 +60,8 @@ pub fn syscall_with<T: Task, L: RawMutex>(
     if let Some((word, count)) = futex::private_wake(&call) {
         return Outcome::of(futexes.wake(task, word, count));
     }
+    // A copy, so that the call above need not be put in memory for these.
+    let call = call.with_width(call.width);
     if may_block(&call) {
         block(futexes, task, parker, &call)
     } else {

@@ -21,8 +21,8 @@ pub(super) fn run<T: Task, L: RawMutex>(
 ) -> Attempt<usize> {
     let Some(update) = update(packed) else {
         // A bad address is reported ahead of a bad update.
-        futexes.locate(task, keys, first, Access::Read)?;
-        futexes.locate(task, keys, second, Access::Write)?;
+        futexes.locate(task, keys, &first, Access::Read)?;
+        futexes.locate(task, keys, &second, Access::Write)?;
         return Err(Error::Unsupported.into());
     };
     let (op, test) = (WakeOp::new(first, second, update), condition(packed));

@@ -69,7 +69,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
 
     pub(crate) fn attempt_try_lock_pi(&self, task: &T, keys: &Keys, word: Word) -> Attempt<()> {
         let graph = self.graph()?;
-        let site = &self.locate_lock(task, keys, word)?;
+        let site = &self.locate_lock(task, keys, &word)?;
         let lock = PiLock::find_owner(task, site)?;
         {
             let update = Update::new(graph, task);
@@ -118,7 +118,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         if found & OWNER != task.tid().0 {
             return Err(Error::Denied.into());
         }
-        let site = self.locate_lock(task, keys, word)?;
+        let site = self.locate_lock(task, keys, &word)?;
         if task.state().may_wait_for_owner() {
             graph.end_wait(task, Ending::IfPending);
         }
@@ -153,7 +153,7 @@ impl<T: Task, L: RawMutex> PiCall<T, L> for LockPi {
         waiter: Pin<&PiWaiter<'a, T, L>>,
         update: &Update<'a, T, L>,
     ) -> Attempt<()> {
-        let site = &futexes.locate_lock(task, keys, self.0)?;
+        let site = &futexes.locate_lock(task, keys, &self.0)?;
         let lock = PiLock::find_owner(task, site)?;
         let key = &site.key;
         waiter.list()?;

@@ -35,7 +35,13 @@ pub(super) enum Tried<'l, T> {
 
 impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// Finds a PI lock for a task whose thread id fits in one.
-    pub(super) fn locate_lock(&self, task: &T, keys: &Keys, word: Word) -> Attempt<Site<'_, T, L>> {
+    #[inline(always)] // As for `locate`.
+    pub(super) fn locate_lock(
+        &self,
+        task: &T,
+        keys: &Keys,
+        word: &Word,
+    ) -> Attempt<Site<'_, T, L>> {
         valid(word.size == Size::U32 && (1..=OWNER).contains(&task.tid().0))?;
         self.locate(task, keys, word, Access::Write)
     }

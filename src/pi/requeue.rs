@@ -81,8 +81,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     ) -> Attempt<Requeued> {
         let graph = self.graph()?;
         valid(from.is_valid() && from.word.addr != lock.addr)?;
-        let source = &self.locate(task, keys, from.word, Access::Read)?;
-        let target = &self.locate_lock(task, keys, lock)?;
+        let source = &self.locate(task, keys, &from.word, Access::Read)?;
+        let target = &self.locate_lock(task, keys, &lock)?;
         valid(source.key != target.key)?;
         source.bucket.check_move(target.bucket)?;
         source.word.compare(task.mm(), from.value)?;
@@ -159,8 +159,8 @@ impl<T: Task, L: RawMutex> PiCall<T, L> for WaitRequeuePi {
         update: &Update<'a, T, L>,
     ) -> Attempt<()> {
         valid(self.watch.is_valid() && self.watch.word.addr != self.lock.addr)?;
-        let target = futexes.locate_lock(task, keys, self.lock)?.key;
-        let site = futexes.locate(task, keys, self.watch.word, Access::Read)?;
+        let target = futexes.locate_lock(task, keys, &self.lock)?.key;
+        let site = futexes.locate(task, keys, &self.watch.word, Access::Read)?;
         site.word.compare(task.mm(), self.watch.value)?;
         valid(site.key != target)?;
         waiter.list()?;

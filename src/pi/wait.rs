@@ -75,6 +75,8 @@ impl<'a, T: Task, L: RawMutex, C> PiWait<'a, T, L, C> {
 impl<T: Task, L: RawMutex, C: PiCall<T, L>> Sleep<T> for PiWait<'_, T, L, C> {
     type Output = ();
 
+    const ENDS_WHEN_WOKEN: bool = false;
+
     #[inline(never)] // Its update is gone from the stack before the wait ends with another.
     fn begin(self: Pin<&Self>, keys: &Keys, handle: impl Fn() -> Handle<T>) -> Attempt<()> {
         let (graph, waiter) = (self.futexes.graph()?, self.project_ref().waiter);

@@ -7,7 +7,9 @@ use crate::contract::{Access, Error, Fault, Mm, Result, Size, UserAddr, valid};
 #[derive(Clone, Copy)]
 pub(crate) struct UserWord {
     addr: UserAddr,
-    size: Size,
+    /// The size, as a number: the spare values of a `Size` would hold the tag of every result that
+    /// has a word in it, and those would be taken apart byte by byte.
+    bytes: usize,
 }
 
 impl UserWord {
@@ -18,7 +20,7 @@ impl UserWord {
         if !mm.is_user(addr) {
             return Err(Error::Fault);
         }
-        Ok(Self { addr, size })
+        Ok(Self { addr, bytes: size.bytes() })
     }
 
     #[inline]
@@ -27,8 +29,18 @@ impl UserWord {
     }
 
     #[inline]
+    fn size(self) -> Size {
+        match self.bytes {
+            1 => Size::U8,
+            2 => Size::U16,
+            8 => Size::U64,
+            _ => Size::U32,
+        }
+    }
+
+    #[inline]
     pub(crate) fn load(self, mm: &impl Mm) -> Attempt<u64> {
-        let value = mm.try_load(self.addr, self.size);
+        let value = mm.try_load(self.addr, self.size());
         value.map_err(|Fault| Stop::PageFault(self.addr, Access::Read))
     }
 
@@ -43,7 +55,7 @@ impl UserWord {
     /// A lost race ends the whole attempt. A loop here would let a program that keeps changing the
     /// word keep a kernel lock held.
     pub(crate) fn replace(self, mm: &impl Mm, current: u64, new: u64) -> Attempt<()> {
-        match mm.try_compare_exchange(self.addr, self.size, current, new & self.size.mask()) {
+        match mm.try_compare_exchange(self.addr, self.size(), current, new & self.size().mask()) {
             Ok(found) if found == current => Ok(()),
             Ok(_) => Err(Stop::Raced),
             Err(Fault) => Err(Stop::PageFault(self.addr, Access::Write)),

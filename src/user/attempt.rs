@@ -28,6 +28,7 @@ impl From<Error> for Stop {
 pub(crate) type Found = (UserAddr, Access, Key);
 
 /// Where an attempt gets the keys of shared words.
+#[derive(Clone, Copy)]
 pub(crate) enum Keys {
     /// From [`Mm::backing`], which may sleep.
     Blocking,

@@ -1,20 +1,14 @@
-//! The loop around an attempt, blocking and async.
+//! The loop around an attempt, and when it gives up.
 
-use core::future::poll_fn;
-use core::task::Poll;
-
-use super::attempt::{Attempt, Found, Keys, Stop};
-use crate::contract::{
-    Access, Deadline, Error, Fault, Mm, Parker, Result, Task, TaskParker, UserAddr,
-};
-use crate::key::Key;
+use super::attempt::{Attempt, Keys, Stop};
+use crate::contract::{Deadline, Error, Mm, Parker, Result, Task, TaskParker, UserAddr};
 
 /// How many stops a call sits through before it may give up.
 ///
 /// A program can keep changing a word, or evicting its page, for ever. But a pending signal is no
 /// reason to fail at the first page fault, and a `waitv` can take one for each of its words.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Patience {
+pub(super) struct Patience {
     spent: u16,
     last_fault: UserAddr,
 }
@@ -25,7 +19,7 @@ impl Patience {
     const RACE: u16 = 8;
 
     /// Decides whether the call goes on after `stop`. Once patience has run out, `give_up` does.
-    pub(crate) fn bear(&mut self, stop: Stop, give_up: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub(super) fn bear(&mut self, stop: Stop, give_up: impl FnOnce() -> Result<()>) -> Result<()> {
         self.spent = self.spent.saturating_add(match stop {
             Stop::Failed(error) => return Err(error),
             Stop::KeyLookup(..) => return Ok(()),
@@ -39,7 +33,7 @@ impl Patience {
     }
 
     /// If so, an async call that goes on lets other tasks run between its attempts.
-    pub(crate) fn has_run_out(&self) -> bool {
+    pub(super) fn has_run_out(&self) -> bool {
         self.spent > Self::LIMIT
     }
 }
@@ -83,54 +77,4 @@ pub(crate) fn retry<V>(
             _ => task.reschedule(),
         }
     }
-}
-
-/// The async form of [`retry`].
-pub(crate) async fn retry_async<V>(
-    task: &impl Task,
-    give_up: impl Fn() -> Result<()>,
-    mut attempt: impl FnMut(&Keys) -> Attempt<V>,
-) -> Result<V> {
-    let (mut patience, mut keys) = (Patience::default(), Keys::NONE_YET);
-    loop {
-        let stop = match attempt(&keys) {
-            Ok(value) => return Ok(value),
-            Err(stop) => stop,
-        };
-        patience.bear(stop, &give_up)?;
-        if patience.has_run_out() {
-            yield_now().await;
-        }
-        keys.update(resolve(task, stop).await?);
-    }
-}
-
-pub(super) fn yield_now() -> impl Future<Output = ()> {
-    let mut has_yielded = false;
-    poll_fn(move |cx| {
-        if core::mem::replace(&mut has_yielded, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
-}
-
-/// Awaits the kernel's answer to `stop`.
-pub(crate) async fn resolve<T: Task>(task: &T, stop: Stop) -> Result<Option<Found>> {
-    match stop {
-        Stop::PageFault(addr, access) => task.mm().fault_in_async(addr, access).await?,
-        Stop::KeyLookup(addr, access) => {
-            let writable = task.mm().backing_async(addr, Access::Write).await;
-            let readable = if writable.is_err() && access == Access::Read {
-                task.mm().backing_async(addr, Access::Read).await
-            } else {
-                Err(Fault)
-            };
-            let backing = |access| if access == Access::Write { writable } else { readable };
-            return Ok(Some((addr, access, Key::shared(task.mm(), addr, access, backing)?)));
-        }
-        Stop::Raced | Stop::Failed(_) => task.reschedule(),
-    }
-    Ok(None)
 }

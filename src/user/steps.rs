@@ -1,9 +1,12 @@
 //! Calls that make several attempts in a row, and cannot start again from the first.
 
+use core::future::poll_fn;
 use core::ops::ControlFlow;
+use core::task::Poll;
 
 use super::attempt::{Attempt, Keys};
-use super::retry::{retry, retry_async, yield_now};
+use super::retry::retry;
+use super::retry_async::retry_async;
 use crate::contract::{Error, Result, Task};
 
 /// How many steps an async call makes before it lets other tasks run.
@@ -62,4 +65,15 @@ pub(crate) async fn run_steps_async<S: Steps>(
 
 fn give_up_step(can_restart: bool, give_up: impl Fn() -> Result<()>) -> impl Fn() -> Result<()> {
     move || if can_restart { give_up() } else { Err(Error::Interrupted) }
+}
+
+fn yield_now() -> impl Future<Output = ()> {
+    let mut has_yielded = false;
+    poll_fn(move |cx| {
+        if core::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
 }
