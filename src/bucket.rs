@@ -61,7 +61,7 @@ pub(crate) use self::slots::Slots;
 pub(crate) use self::table::{Hasher, Table};
 pub(crate) use self::wait_list::{Entry, WaitList, WaitLists};
 pub(crate) use self::waiter::Waiter;
-pub(crate) use self::wakeups::Wakeups;
+pub(crate) use self::wakeups::{SMALL_BATCH, Wakeups};
 use crate::contract::sync::{AtomicUsize, Mutex, MutexGuard, Ordering, fence};
 use crate::contract::{Bitset, Priority, Result, valid};
 use crate::key::Key;

@@ -88,7 +88,10 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
             from.word.compare(task.mm(), expected)?;
         }
         let selection = Selection::plain(op.wake_count, Bitset::ANY).at_once();
-        let woken = wakeups.start(pair.source(), &from.key, selection)?;
+        let woken = match op.wake_count {
+            0 => 0,
+            _ => wakeups.start(pair.source(), &from.key, selection)?,
+        };
         let moved = if from.key == to.key && ptr::eq(from.bucket, to.bucket) {
             pair.source().count_plain(&from.key, op.move_count)?
         } else {

@@ -41,7 +41,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         self.block_on_word(task, parker, &watch, &deadline)
     }
 
-    #[inline(never)] // A mismatch needs none of its frame.
+    #[inline(always)] // It shares the frame that holds its arguments.
     pub(crate) fn block_on_word(
         &self,
         task: &T,

@@ -47,6 +47,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         retry(task, on_signal(task), |keys| self.attempt_wake(task, keys, word, count, bitset))
     }
 
+    #[inline]
     pub(crate) fn attempt_wake(
         &self,
         task: &T,
@@ -66,45 +67,46 @@ impl<T: Task, L: RawMutex> Site<'_, T, L> {
         if !self.bucket.may_have_waiters() {
             return Ok(0);
         }
-        // Most wakes are of one waiter, or of a few that have one priority.
-        let woken = if count == 1 {
-            wake_first(self.bucket, self.key, bitset)
-        } else {
-            (bitset == Bitset::ANY).then(|| wake_group(self.bucket, self.key, count)).flatten()
-        };
-        woken.map_or_else(|| wake_in_batches(self.bucket, self.key, count, bitset), Ok)
+        wake_queued(self.bucket, &{ self.key }, count, bitset)
     }
 }
 
+/// Most wakes are of one waiter, or of a few that have one priority, and take a short cut.
 #[inline(never)] // An empty wake needs none of its frame.
-fn wake_first<T: Task, L: RawMutex>(
+fn wake_queued<T: Task, L: RawMutex>(
     bucket: &Bucket<T, L>,
-    key: Key,
+    key: &Key,
+    count: usize,
     bitset: Bitset,
-) -> Option<usize> {
-    let mut first = FirstWaiter::new();
-    first.wake(&mut bucket.lock(), &key, bitset)
+) -> Result<usize> {
+    let woken = if count == 1 {
+        let mut first = FirstWaiter::new();
+        first.wake(&mut bucket.lock(), key, bitset)
+    } else {
+        (bitset == Bitset::ANY).then(|| wake_group(bucket, key, count)).flatten()
+    };
+    woken.map_or_else(|| wake_in_batches(bucket, key, count, bitset), Ok)
 }
 
-#[inline(never)] // As for `wake_first`.
+#[inline(never)] // A wake of one needs none of its frame.
 fn wake_group<T: Task, L: RawMutex>(
     bucket: &Bucket<T, L>,
-    key: Key,
+    key: &Key,
     count: usize,
 ) -> Option<usize> {
     let mut batch = Batch::<T, BATCH>::new();
-    batch.wake_group(&mut bucket.lock(), &key, count)
+    batch.wake_group(&mut bucket.lock(), key, count)
 }
 
-#[inline(never)] // As for `wake_first`.
+#[inline(never)] // As for `wake_group`.
 fn wake_in_batches<T: Task, L: RawMutex>(
     bucket: &Bucket<T, L>,
-    key: Key,
+    key: &Key,
     count: usize,
     bitset: Bitset,
 ) -> Result<usize> {
     let mut wakeups = pin!(Wakeups::<T, L, BATCH>::new());
     let selection = Selection::plain(count, bitset);
-    let chosen = wakeups.as_mut().start(&mut bucket.lock_word(&key), &key, selection)?;
+    let chosen = wakeups.as_mut().start(&mut bucket.lock_word(key), key, selection)?;
     wakeups.finish(chosen)
 }

@@ -118,9 +118,10 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         retry(task, on_signal(task), |keys| self.attempt_wake_op(task, keys, &op))
     }
 
+    #[inline]
     pub(crate) fn attempt_wake_op(&self, task: &T, keys: &Keys, op: &WakeOp) -> Attempt<usize> {
-        let first = self.locate(task, keys, &op.first, Access::Read)?;
-        let second = self.locate(task, keys, &op.second, Access::Write)?;
+        let first = &self.locate(task, keys, &op.first, Access::Read)?;
+        let second = &self.locate(task, keys, &op.second, Access::Write)?;
         // They are dropped in reverse, so the first word's waiters are always unparked first.
         let mut second_wake = pin!(Wakeups::<T, L>::new());
         let mut first_wake = pin!(Wakeups::<T, L>::new());
@@ -135,9 +136,9 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         if first.key == second.key && ptr::eq(first.bucket, second.bucket) {
             counts = (counts.0.saturating_add(counts.1), 0);
         }
-        let [of_first, of_second] = [counts.0, counts.1].map(|n| Selection::plain(n, Bitset::ANY));
-        let of_first = first_wake.as_mut().start(pair.source(), &first.key, of_first)?;
-        let of_second = second_wake.as_mut().start(pair.target(), &second.key, of_second)?;
+        let any = |count| Selection::plain(count, Bitset::ANY);
+        let of_first = first_wake.as_mut().start(pair.source(), &first.key, any(counts.0))?;
+        let of_second = second_wake.as_mut().start(pair.target(), &second.key, any(counts.1))?;
         drop(pair);
         Ok(first_wake.finish(of_first)? + second_wake.finish(of_second)?)
     }

@@ -100,7 +100,7 @@ impl<T: Task, const N: usize> Batch<T, N> {
     /// # Safety
     ///
     /// `work` releases no more than there is room for, does not unwind, and gives its sink back.
-    #[inline]
+    #[inline(always)] // It needs no frame of its own.
     pub(super) unsafe fn fill<R>(&mut self, work: impl FnOnce(Sink<T>) -> (R, Sink<T>)) -> R {
         let start = self.0.as_mut_ptr();
         // SAFETY: the sink has written a handle to each place that it has passed.

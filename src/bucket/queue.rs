@@ -169,17 +169,24 @@ impl<T> Queue<T> {
         self.clock
     }
 
-    /// The first PI or Zircon waiter of `kind` on `key`, or the first that comes `after` an order.
-    pub(crate) fn next(
-        &self,
-        key: &Key,
-        kind: Kind,
-        after: Option<Order>,
-    ) -> Option<NodeRef<'_, T>> {
-        let after = (*key, kind, after.unwrap_or((Reverse(Priority::TOP), 0)));
+    /// The first PI or Zircon waiter of `kind` on `key`.
+    #[inline]
+    pub(crate) fn first(&self, key: &Key, kind: Kind) -> Option<NodeRef<'_, T>> {
         // SAFETY: it is in this queue, which the result borrows.
-        let node = unsafe { NodeRef::new(self.pi.lower_bound(Bound::Excluded(&after)).get_ptr()?) };
-        (node.key() == *key && node.kind() == kind).then_some(node)
+        let front = unsafe { NodeRef::new(self.pi.front().get_ptr()?) };
+        // Most buckets have such waiters on one word at most, and need no search.
+        if front.key() == *key && front.kind() >= kind {
+            return (front.kind() == kind).then_some(front);
+        }
+        self.after(key, kind, (Reverse(Priority::TOP), 0))
+    }
+
+    /// The first PI or Zircon waiter of `kind` on `key` that comes after `order`.
+    #[inline(never)] // It would crowd the common case.
+    pub(crate) fn after(&self, key: &Key, kind: Kind, order: Order) -> Option<NodeRef<'_, T>> {
+        let next = self.pi.lower_bound(Bound::Excluded(&(*key, kind, order))).get_ptr()?;
+        // SAFETY: it is in this queue, which the result borrows.
+        Some(unsafe { NodeRef::new(next) }).filter(|node| node.key() == *key && node.kind() == kind)
     }
 
     /// Whether there are only plain waiters, and no wake is under way.
@@ -198,7 +205,7 @@ impl<T> Queue<T> {
 
     /// The first waiter on `key` that is not plain. A plain wake or requeue cannot pass it.
     pub(super) fn first_pi(&self, key: &Key) -> Option<NodeRef<'_, T>> {
-        earlier(self.next(key, Kind::Owned, None), self.next(key, Kind::RequeuePi, None))
+        earlier(self.first(key, Kind::Owned), self.first(key, Kind::RequeuePi))
     }
 
     /// How many waiters a plain wake of `count` would choose on `key`.
@@ -293,7 +300,7 @@ impl<T> Queue<T> {
     ///
     /// `take` does not unwind. Each node is released or queued again before anything else can.
     /// A PI waiter that is chosen holds no ownership.
-    #[inline]
+    #[inline(always)] // Its loop is the whole of a broadcast.
     pub(super) unsafe fn select(
         &mut self,
         key: &Key,
@@ -349,7 +356,7 @@ impl<T> Queue<T> {
         let (barrier, mut next) = if kind == Kind::Plain {
             (self.first_pi(key).map(NodeRef::order), self.plain.first(key, Priority::TOP))
         } else {
-            (None, self.next(key, kind, None).map(NodeRef::as_ptr))
+            (None, self.first(key, kind).map(NodeRef::as_ptr))
         };
         while selection.wanted != 0 {
             // SAFETY: the node is in this queue. Taking out the one before it left it there.
@@ -366,7 +373,7 @@ impl<T> Queue<T> {
             unsafe {
                 next = match kind {
                     Kind::Plain => self.plain.after(node),
-                    _ => self.next(key, kind, Some(node.order())).map(NodeRef::as_ptr),
+                    _ => self.after(key, kind, node.order()).map(NodeRef::as_ptr),
                 };
                 if !node.fields().matches(selection.bitset) {
                     selection.is_batched = false;

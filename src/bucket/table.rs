@@ -71,6 +71,7 @@ impl<T, L: RawMutex> Table<T, L> {
         Ok(Self { buckets: ManuallyDrop::new(buckets), hasher, is_retired: false })
     }
 
+    #[cfg(any(not(feature = "no-alloc"), feature = "std", feature = "testkit"))]
     pub(crate) fn hasher(&self) -> Hasher {
         self.hasher
     }

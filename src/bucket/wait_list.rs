@@ -16,8 +16,9 @@ use crate::contract::TaskId;
 pub(crate) struct Entry<T> {
     pub(crate) node: Node<T>,
     link: RBTreeLink,
-    /// The task, and whether this is its PI or Zircon wait. It is written while not listed.
-    name: Cell<(TaskId, bool)>,
+    /// The task, and whether this is its PI or Zircon wait. They are written while not listed.
+    task: Cell<TaskId>,
+    is_pi: Cell<bool>,
     /// The task's own: whether it has listed the entry. Another task may have taken it off since.
     is_listed: Cell<bool>,
 }
@@ -25,8 +26,8 @@ pub(crate) struct Entry<T> {
 impl<T> Entry<T> {
     #[inline]
     pub(crate) fn new() -> Self {
-        let (name, is_listed) = (Cell::new((TaskId(0), false)), Cell::new(false));
-        Self { node: Node::new(), link: RBTreeLink::new(), name, is_listed }
+        let (task, is_pi, is_listed) = (Cell::new(TaskId(0)), Cell::new(false), Cell::new(false));
+        Self { node: Node::new(), link: RBTreeLink::new(), task, is_pi, is_listed }
     }
 
     /// Whether the entry's own task has listed it. No other task may ask.
@@ -42,7 +43,7 @@ impl<T> KeyAdapter<'_> for ByTask<T> {
     type Key = (TaskId, bool);
 
     fn get_key(&self, entry: &Entry<T>) -> Self::Key {
-        entry.name.get()
+        (entry.task.get(), entry.is_pi.get())
     }
 }
 
@@ -83,7 +84,8 @@ impl<T> WaitList<T> {
     pub(crate) unsafe fn insert(&mut self, entry: NonNull<Entry<T>>, id: TaskId, is_pi: bool) {
         // SAFETY: the caller's promise.
         let entry = unsafe { UnsafeRef::from_raw(entry.as_ptr()) };
-        entry.name.set((id, is_pi));
+        entry.task.set(id);
+        entry.is_pi.set(is_pi);
         entry.is_listed.set(true);
         self.0.insert(entry);
     }
@@ -96,7 +98,7 @@ impl<T, L: RawMutex> WaitLists<T, L> {
     ///
     /// The caller is the entry's task, and has listed it in these lists.
     pub(crate) unsafe fn remove(&self, entry: &Entry<T>, then: impl FnOnce()) {
-        let mut list = self.lock(entry.name.get().0);
+        let mut list = self.lock(entry.task.get());
         entry.is_listed.set(false);
         if entry.link.is_linked() {
             // SAFETY: the caller's promise.

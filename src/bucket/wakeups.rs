@@ -15,7 +15,7 @@ use crate::contract::{Result, Task, valid};
 use crate::key::Key;
 
 /// The room of a wake that shares its stack with other work.
-pub(crate) const SMALL_BATCH: usize = if cfg!(kfutex_loom) { 2 } else { 4 };
+pub(crate) const SMALL_BATCH: usize = 2;
 
 /// One wake, with room for `N` waiters from each hold of the lock.
 ///
@@ -61,7 +61,7 @@ impl<'a, T: Task, L: RawMutex, const N: usize> Wakeups<'a, T, L, N> {
     /// # Safety
     ///
     /// If the selection is of [`Kind::Owned`], the futex has no owner.
-    #[inline]
+    #[inline(always)] // It needs no frame of its own.
     pub(crate) unsafe fn start_any(
         self: Pin<&mut Self>,
         bucket: &mut Locked<'a, T, L>,

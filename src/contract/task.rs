@@ -44,8 +44,8 @@ pub enum Inheritance {
 /// A handle to one of the kernel's threads, such as a newtype around an `Arc`.
 ///
 /// Cloning and dropping are cheap and do not sleep. The kernel keeps a handle of its own until
-/// [`Futexes::exit`](crate::Futexes::exit) has returned, so the library never drops the last one
-/// under a lock.
+/// [`Futexes::exit`](crate::Futexes::exit) or [`withdraw`](crate::Futexes::withdraw) has returned, so
+/// the library never drops the last one under a lock.
 ///
 /// A hook that is called "under a lock" may do whatever the kernel's chosen
 /// [`RawMutex`](lock_api::RawMutex) allows, and must not call into this library. The accessors
@@ -54,7 +54,7 @@ pub enum Inheritance {
 ///
 /// If a hook unwinds, the call leaves nothing queued, locked or boosted once its future, if it has
 /// one, is dropped. An `exit` must then be made again, and a `prepare_park` may be left standing. A
-/// panic in `id`, `state` or `clone` is memory-safe, but can leave a futex without its owner. A
+/// panic in `id`, `tid`, `state` or `clone` is memory-safe, but can leave a futex without its owner. A
 /// hook that panics again during the clean-up aborts.
 ///
 /// # Parking
@@ -214,7 +214,7 @@ pub trait Task: Clone + Send + Sync {
     /// The library does this while it passes an owned futex on and unparks the new owner. A caller
     /// preempted in between would hold up whoever comes to wait for that owner, however urgent.
     /// Locks are taken in between, so a kernel whose lock sleeps leaves both hooks empty, as does
-    /// one that is never preempted in kernel mode.
+    /// one that is never preempted in kernel mode. In a `withdraw`, `self` is the dead task.
     fn disable_preemption(&self) {}
 
     /// Undoes [`disable_preemption`](Self::disable_preemption). Called with no lock held.

@@ -19,10 +19,17 @@ pub(crate) fn run_to_end(step: impl FnMut() -> bool) {
 }
 
 /// Calls `work`, and once more if it unwinds. It is for work that must not be left half done.
-#[inline]
+#[inline(always)] // It needs no frame of its own.
 pub(crate) fn repeat_on_unwind<R>(mut work: impl FnMut() -> R) {
-    run_to_end(|| {
-        work();
-        false
-    });
+    struct Again<'w, R, F: FnMut() -> R>(&'w mut F);
+
+    impl<R, F: FnMut() -> R> Drop for Again<'_, R, F> {
+        fn drop(&mut self) {
+            (self.0)();
+        }
+    }
+
+    let again = Again(&mut work);
+    (again.0)();
+    core::mem::forget(again);
 }

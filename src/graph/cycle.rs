@@ -18,7 +18,7 @@ use lock_api::RawMutex;
 
 use super::edge::{EdgeRef, link_of, ownership};
 use super::ownership::Detached;
-use super::update::{Check, Update};
+use super::update::{Check, Links, Update};
 use crate::bucket::{Hasher, Kind, Locked, Unqueued};
 use crate::contract::{Task, TaskId};
 use crate::key::Key;
@@ -69,8 +69,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         let (owner, stamp) = (detached.ownership.owner, bucket.now());
         let is_too_long = is_limited && self.graph.chain_limit == 0;
         if detached.may_be_blocked() || is_too_long {
-            let bucket = bucket.bucket();
-            self.check.set(Some(Check { bucket, key: *key, owner, stamp, is_limited }));
+            self.check_later(bucket.bucket(), key, Links { owner, stamp, is_limited });
         } else {
             detached.ownership.checked = stamp;
         }
@@ -83,38 +82,38 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         )
     }
 
-    pub(super) fn run_check(&self, check: &Check<'a, T, L>) {
-        let limit = if check.is_limited { self.graph.chain_limit } else { LONGEST_SEARCH };
-        match self.search(check.owner, Some(check), limit) {
+    /// Makes a check, and returns whether its futex now closes a cycle.
+    pub(super) fn run_check(&self, check: &Check<'_, T, L>) -> bool {
+        let Links { owner, is_limited, .. } = check.links;
+        let limit = if is_limited { self.graph.chain_limit } else { LONGEST_SEARCH };
+        match self.search(owner, Some(check), limit) {
             Chain::Ends => self.pass(check, false),
             Chain::Cycle { last, victim } => {
                 let _ = self.cut(victim.0, Some(victim.1)) || self.cut(last.0, Some(last.1));
-                self.pass(check, false);
+                self.pass(check, false)
             }
-            Chain::TooLong if check.is_limited && self.cut(self.caller_id, None) => {}
+            Chain::TooLong if is_limited && self.cut(self.caller_id, None) => false,
             Chain::TooLong => self.pass(check, check.key.is_zircon()),
         }
     }
 
-    /// Lets the links of `check` lend their priority, unless the futex `closes_cycle`.
+    /// Lets the links of `check` lend their priority, unless the futex `closes_cycle` or has been
+    /// found to. Returns whether it does.
     #[inline(never)] // As for `Update::walk`.
-    fn pass(&self, check: &Check<'a, T, L>, closes_cycle: bool) {
-        let (mut bucket, key) = (check.bucket.lock(), &check.key);
+    fn pass(&self, check: &Check<'_, T, L>, closes_cycle: bool) -> bool {
+        let (bucket, key, Links { owner, stamp, .. }) =
+            (&mut check.bucket.lock(), check.key, check.links);
         // A futex that has got another owner since is the business of whoever gave it one.
-        let Some(found) = ownership(&bucket, key).filter(|o| o.since <= check.stamp) else {
-            return;
-        };
+        let Some(found) = ownership(bucket, key).filter(|o| o.since <= stamp) else { return false };
         let closes_cycle = closes_cycle || found.closes_cycle;
-        if closes_cycle {
-            self.report_later(check.bucket, key);
-        }
         // The first walk reports the caller. The second carries its boost, whoever has lent it.
         self.walk_from(self.caller_id, 0);
-        self.walk_from(check.owner, 1);
-        self.amend(&mut bucket, key, |ownership| {
-            ownership.checked = ownership.checked.max(check.stamp);
+        self.walk_from(owner, 1);
+        self.amend(bucket, key, |ownership| {
+            ownership.checked = ownership.checked.max(stamp);
             ownership.closes_cycle = closes_cycle;
         });
+        closes_cycle
     }
 
     /// Follows the chain from `owner`.
@@ -122,7 +121,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     /// Links come and go meanwhile, so one pass can piece together a cycle that never was. A bad
     /// result is believed when two passes meet the same links, or after four that are all bad.
     #[inline(never)] // As for `Update::walk`.
-    fn search(&self, owner: TaskId, check: Option<&Check<'a, T, L>>, limit: usize) -> Chain {
+    fn search(&self, owner: TaskId, check: Option<&Check<'_, T, L>>, limit: usize) -> Chain {
         let (mut passes, mut before) = (0, 0);
         loop {
             let mut fingerprint = 0;
@@ -139,7 +138,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     fn follow(
         &self,
         mut task: TaskId,
-        check: Option<&Check<'a, T, L>>,
+        check: Option<&Check<'_, T, L>>,
         limit: usize,
         fingerprint: &mut usize,
     ) -> Chain {
@@ -162,13 +161,14 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
             if is_unchecked {
                 victim = victim.max(last);
             }
-            let is_back = |check: &&Check<'a, T, L>| {
-                ptr::eq(check.bucket, visit.bucket.bucket()) && check.key == visit.edge.node().key()
+            let is_back = |check: &&Check<'_, T, L>| {
+                ptr::eq(check.bucket, visit.bucket.bucket())
+                    && *check.key == visit.edge.node().key()
             };
             if let Some(check) = check.filter(is_back) {
                 // With another owner here there is no cycle. With the link here checked, the cycle
                 // is for another check to cut.
-                let is_ours = link.since <= check.stamp && is_unchecked;
+                let is_ours = link.since <= check.links.stamp && is_unchecked;
                 return if is_ours { Chain::Cycle { last, victim } } else { Chain::Ends };
             }
             // Brent's cycle detection: remember one task, and move on at each power of two.

@@ -54,12 +54,12 @@ pub(crate) struct Edge<T> {
     /// flag, sees all that the walk wrote, and does the walk's work. No walk chases an edge.
     pub(super) is_stale: AtomicBool,
     // These three belong to whoever owns the node.
+    /// The PI lock that a waiter for a requeue may be moved to.
+    pub(super) requeue_target: Cell<PackedKey>,
     /// The bucket's clock when the edge came to its futex.
     pub(super) joined: Cell<u64>,
     /// The owner that the kernel was last told of, or zero.
     pub(super) reported: Cell<TaskId>,
-    /// The PI lock that a waiter for a requeue may be moved to.
-    pub(super) requeue_target: Cell<PackedKey>,
     // These three are in use in a top waiter. They are written under both its bucket's lock and
     // its owner's, and read under either.
     pub(super) ownership: Cell<Option<Ownership>>,
@@ -137,7 +137,9 @@ pub(super) fn next_edge<'g, T, L: RawMutex>(
     after: Option<Order>,
 ) -> Option<EdgeRef<'g, T>> {
     // A node that is not plain was queued through a pointer to its whole edge.
-    bucket.next(key, kind, after).map(EdgeRef)
+    after
+        .map_or_else(|| bucket.first(key, kind), |order| bucket.after(key, kind, order))
+        .map(EdgeRef)
 }
 
 /// The most urgent of the tasks that wait for the futex's owner.

@@ -30,6 +30,7 @@ impl<T: Task, L: RawMutex> Detached<'_, T, L> {
 
 impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     /// Takes the futex's ownership from its top waiter, so that its queue can be edited.
+    #[inline(never)] // It then builds its result in place.
     pub(super) fn detach(
         &self,
         bucket: &mut Locked<'_, T, L>,
@@ -48,10 +49,13 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     pub(super) fn adopt(
         &self,
         bucket: &mut Locked<'_, T, L>,
+        key: &Key,
         (owner, tid): (&T, u32),
         claim: Claim,
         is_running: bool,
     ) -> Option<Detached<'a, T, L>> {
+        // A Zircon wake that is under way may yet release any waiter. Callers have settled it already.
+        while key.is_zircon() && !bucket.settle(key) {}
         let (id, since, lent) = (owner.id(), bucket.tick(), Priority::NORMAL);
         let ownership =
             Ownership { owner: id, tid, claim, lent, closes_cycle: false, since, checked: 0 };
@@ -63,6 +67,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
 
     /// Gives an ownership to the top waiter of a futex that has none, updates the owner's priority,
     /// and unlocks its list. A futex without waiters keeps no owner.
+    #[inline(never)] // Every edit ends in it.
     pub(super) fn attach(
         &self,
         slot: &mut Option<Detached<'a, T, L>>,
@@ -97,6 +102,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     }
 
     /// Changes the futex's ownership, but for its owner.
+    #[inline]
     pub(super) fn amend(
         &self,
         bucket: &mut Locked<'_, T, L>,

@@ -64,6 +64,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         self.replace_owner(bucket, key, new, Claim::Held);
     }
 
+    #[inline(never)] // Its frame is on the stack of no other edit.
     fn replace_owner(
         &self,
         bucket: &mut Locked<'a, T, L>,
@@ -74,9 +75,10 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         // A lock word may name the new owner already, so this cannot be left half done.
         repeat_on_unwind(|| {
             self.disown(bucket, key);
-            if bucket.next(key, Kind::Owned, None).is_some() {
+            if bucket.first(key, Kind::Owned).is_some() {
                 self.report_later(bucket.bucket(), key);
-                let mut adopted = self.adopt(bucket, (new.task, new.tid), claim, new.is_running);
+                let mut adopted =
+                    self.adopt(bucket, key, (new.task, new.tid), claim, new.is_running);
                 adopted
                     .iter_mut()
                     .for_each(|adopted| self.check_links(bucket, key, adopted, false));
@@ -94,7 +96,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         first_owner: Option<NewOwner<'_, T>>,
     ) -> Option<Detached<'a, T, L>> {
         match first_owner.filter(|_| ownership(bucket, key).is_none()) {
-            Some(new) => self.adopt(bucket, (new.task, new.tid), Claim::Held, new.is_running),
+            Some(new) => self.adopt(bucket, key, (new.task, new.tid), Claim::Held, new.is_running),
             None => self.detach(bucket, key),
         }
     }
@@ -155,6 +157,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     /// # Safety
     ///
     /// As for [`Locked::insert`]. If `kind` waits for an owner, the futex's ownership is in `owner`.
+    #[inline(always)] // It needs no frame of its own.
     pub(super) unsafe fn enqueue(
         &self,
         bucket: &mut Locked<'a, T, L>,

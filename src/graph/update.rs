@@ -8,11 +8,12 @@ use super::edge::{EdgeRef, checked_link_of, next_edge};
 use super::owners::OwnerList;
 use super::state::Graph;
 use crate::bucket::{BATCH, Bucket, Handle, Kind, Locked};
+use crate::contract::sync::{Ordering, fence};
 use crate::contract::unwind::{repeat_on_unwind, run_to_end};
 use crate::contract::{Priority, Task, TaskId, effective_priority, reports_owners};
 use crate::key::Key;
 
-/// One call's work on the graph. Declare it before the locks, so that it outlives them.
+/// One call's work on one futex of the graph. Declare it before the locks, so that it outlives them.
 ///
 /// Its drop unparks whoever was woken, passes changed priorities along their chains, checks new
 /// links for cycles, tells the kernel who waits for whom, and only then lowers the caller. Lowered
@@ -23,34 +24,34 @@ pub(crate) struct Update<'a, T: Task, L: RawMutex> {
     pub(super) caller_id: TaskId,
     unparked: Cell<Option<Handle<T>>>,
     holds_cpu: Cell<bool>,
-    pub(super) check: Cell<Option<Check<'a, T, L>>>,
-    /// A requeue starts the most walks, from the old and new owners of two futexes. A step of a
-    /// walk adds at most one, in its own place.
-    walks: [Cell<Walk>; 4],
+    /// The futex that the call has edited, and what that leaves to do there.
+    futex: Cell<Option<(&'a Bucket<T, L>, Key)>>,
+    check: Cell<Option<Links>>,
+    /// Its waiters may be blocked on another owner than the kernel was told.
+    reports_crowd: Cell<bool>,
+    /// A check starts the most walks. A step of a walk adds at most one, in its own place.
+    walks: [Cell<Walk>; 3],
     /// How many tasks the current walk has raised.
     raises: Cell<u32>,
-    /// The futexes whose waiters may be blocked on another owner than the kernel was told.
-    crowds: [Cell<Option<Crowd<'a, T, L>>>; 2],
     lowers_caller: Cell<bool>,
 }
 
-/// The links into one futex that are to be checked: those made up to `stamp` on its bucket's clock.
-pub(super) struct Check<'a, T, L> {
-    pub(super) bucket: &'a Bucket<T, L>,
-    pub(super) key: Key,
+/// The links into a futex that are to be checked: those made up to `stamp` on its bucket's clock.
+#[derive(Clone, Copy)]
+#[repr(C, packed(4))]
+pub(super) struct Links {
     pub(super) owner: TaskId,
     pub(super) stamp: u64,
     /// The caller waits for a Linux lock, and so behind at most `chain_limit` owners.
     pub(super) is_limited: bool,
 }
 
-impl<T, L> Clone for Check<'_, T, L> {
-    fn clone(&self) -> Self {
-        *self
-    }
+/// Those links, with their futex.
+pub(super) struct Check<'c, T, L> {
+    pub(super) bucket: &'c Bucket<T, L>,
+    pub(super) key: &'c Key,
+    pub(super) links: Links,
 }
-
-impl<T, L> Copy for Check<'_, T, L> {}
 
 /// A task whose place in its queue may not match its priority, and the raises that led to it.
 #[derive(Clone, Copy)]
@@ -59,8 +60,6 @@ struct Walk(TaskId, u32);
 
 /// No task has this id.
 const NOBODY: TaskId = TaskId(0);
-
-type Crowd<'a, T, L> = (&'a Bucket<T, L>, Key);
 
 impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
     #[inline]
@@ -71,10 +70,11 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
             caller_id: caller.id(),
             unparked: Cell::new(None),
             holds_cpu: Cell::new(false),
+            futex: Cell::new(None),
             check: Cell::new(None),
-            walks: [Walk(NOBODY, 0); 4].map(Cell::new),
+            reports_crowd: Cell::new(false),
+            walks: [Walk(NOBODY, 0); 3].map(Cell::new),
             raises: Cell::new(0),
-            crowds: Default::default(),
             lowers_caller: Cell::new(false),
         }
     }
@@ -121,7 +121,12 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
             if raises as usize <= self.graph.chain_limit {
                 state.set_inherited(inherited);
                 if after != before {
-                    self.walk_from(id, raises);
+                    // With fence W, this makes a task that starts to wait either be seen here, or
+                    // see its new priority.
+                    fence(Ordering::SeqCst);
+                    if state.may_wait_for_owner() {
+                        self.walk_from(id, raises);
+                    }
                     task.set_effective_priority(after);
                 }
             }
@@ -189,19 +194,34 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         }
     }
 
-    /// Notes that every waiter of a futex is to be reported again.
+    /// Notes that every waiter of the futex is to be reported again.
     pub(super) fn report_later(&self, bucket: &'a Bucket<T, L>, key: &Key) {
-        let is_free = |slot: &&Cell<Option<Crowd<'a, T, L>>>| {
-            slot.get().is_none_or(|crowd| core::ptr::eq(crowd.0, bucket) && crowd.1 == *key)
-        };
-        if let Some(slot) = self.crowds.iter().find(is_free).filter(|_| reports_owners::<T>()) {
-            slot.set(Some((bucket, *key)));
+        if reports_owners::<T>() {
+            self.futex.set(Some((bucket, *key)));
+            self.reports_crowd.set(true);
         }
     }
 
-    /// Reports the waiters of a futex, a batch in each hold.
+    /// Notes that `links` into the futex are to be checked.
+    pub(super) fn check_later(&self, bucket: &'a Bucket<T, L>, key: &Key, links: Links) {
+        self.futex.set(Some((bucket, *key)));
+        self.check.set(Some(links));
+    }
+
     #[inline(never)] // As for `walk`.
-    fn report_crowd(&self, bucket: &Bucket<T, L>, key: &Key) {
+    fn check_futex(&self) {
+        if let Some((links, (bucket, ref key))) = self.check.get().zip(self.futex.get()) {
+            if self.run_check(&Check { bucket, key, links }) {
+                self.report_later(bucket, key);
+            }
+        }
+        self.check.set(None);
+    }
+
+    /// Reports the waiters of the futex, a batch in each hold.
+    #[inline(never)] // As for `walk`.
+    fn report_crowd(&self) {
+        let Some((bucket, ref key)) = self.futex.get() else { return };
         let (mut after, mut start) = (None, None);
         loop {
             let bucket = bucket.lock();
@@ -216,8 +236,22 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         }
     }
 
+    #[inline(never)] // As for `walk`.
+    fn lower_caller(&self) {
+        let list = self.graph.owner_lists.lock(self.caller_id);
+        self.set_inherited(self.caller_id, self.caller, list.inherited_by(self.caller_id));
+        self.lowers_caller.set(false);
+    }
+
+    /// Does all that is left to do. No lock is held.
+    #[inline(never)] // Every call ends in it.
+    pub(super) fn finish(&self) {
+        run_to_end(|| self.step());
+    }
+
     /// Does the next piece of work, and returns whether there was one. A piece that unwinds is
     /// done again.
+    #[inline]
     fn step(&self) -> bool {
         if let Some(handle) = self.unparked.take() {
             handle.wake();
@@ -229,18 +263,13 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         if let Some(slot) = self.walks.iter().find(|slot| { slot.get().0 } != NOBODY) {
             let Walk(id, raises) = slot.replace(Walk(NOBODY, 0));
             repeat_on_unwind(|| self.walk(id, raises));
-        } else if let Some(check) = self.check.get() {
-            self.run_check(&check);
-            self.check.set(None);
-        } else if let Some((slot, (bucket, key))) =
-            self.crowds.iter().find_map(|s| Some((s, s.get()?)))
-        {
-            self.report_crowd(bucket, &key);
-            slot.set(None);
+        } else if self.check.get().is_some() {
+            self.check_futex();
+        } else if self.reports_crowd.get() {
+            self.report_crowd();
+            self.reports_crowd.set(false);
         } else if self.lowers_caller.get() {
-            let list = self.graph.owner_lists.lock(self.caller_id);
-            self.set_inherited(self.caller_id, self.caller, list.inherited_by(self.caller_id));
-            self.lowers_caller.set(false);
+            self.lower_caller();
         } else {
             return false;
         }
@@ -250,6 +279,6 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
 
 impl<T: Task, L: RawMutex> Drop for Update<'_, T, L> {
     fn drop(&mut self) {
-        run_to_end(|| self.step());
+        self.finish();
     }
 }

@@ -1,6 +1,6 @@
 //! An edge as its own task sees it: in the graph while pinned, and taken out by its drop.
 
-use core::marker::PhantomData;
+use core::ops::Deref;
 use core::pin::Pin;
 use core::ptr::NonNull;
 
@@ -20,9 +20,9 @@ use crate::user::Attempt;
 /// One task's wait for a PI lock or on a Zircon futex, in buckets that live for `'a`.
 pub(crate) struct PiWaiter<'a, T: Task, L: RawMutex> {
     edge: Edge<T>,
-    graph: &'a Graph<T, L>,
-    /// Invariant, so that the waiter cannot join a bucket that it outlives.
-    _buckets: PhantomData<*mut &'a Bucket<T, L>>,
+    /// One serves the whole wait, which keeps a second off the stack. It is invariant in `'a`, so
+    /// the waiter cannot join a bucket that it outlives.
+    update: Update<'a, T, L>,
 }
 
 // SAFETY: other threads reach the edge under the locks that its fields name, and tasks are `Send`
@@ -31,8 +31,8 @@ unsafe impl<T: Task, L: RawMutex + Sync> Send for PiWaiter<'_, T, L> {}
 
 impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
     #[inline]
-    pub(crate) fn new(graph: &'a Graph<T, L>, task: &T) -> Self {
-        Self { edge: Edge::new(task), graph, _buckets: PhantomData }
+    pub(crate) fn new(graph: &'a Graph<T, L>, task: &'a T) -> Self {
+        Self { edge: Edge::new(task), update: Update::new(graph, task) }
     }
 
     /// # Safety
@@ -41,6 +41,11 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
     unsafe fn edge(&self) -> EdgeRef<'_, T> {
         // SAFETY: the caller's promise.
         unsafe { EdgeRef::new(NonNull::from(&self.edge)) }
+    }
+
+    /// Lends the wait's update, and finishes it when the result is dropped.
+    pub(crate) fn updating(&self) -> Updating<'_, 'a, T, L> {
+        Updating(&self.update)
     }
 
     fn lock_bucket(&self) -> Option<Locked<'a, T, L>> {
@@ -65,7 +70,7 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
     /// It fails if the task has another such wait: a task waits for one owner at a time.
     pub(crate) fn list(self: Pin<&Self>) -> Result<()> {
         if !self.edge.entry.is_listed() {
-            let mut list = self.graph.wait_lists.lock(self.edge.id);
+            let mut list = self.update.graph.wait_lists.lock(self.edge.id);
             valid(list.find(self.edge.id, true).is_none())?;
             // SAFETY: the edge is pinned, and `leave` takes it off the list.
             unsafe { list.insert(NonNull::from(&self.edge).cast(), self.edge.id, true) };
@@ -126,9 +131,9 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
     /// Fails if the task has been withdrawn, perhaps before the waiter was queued or took a lock.
     /// It then leaves, and passes on whatever it has got since. No lock is held.
     pub(crate) fn check_not_withdrawn(&self) -> Result<()> {
-        if self.graph.is_withdrawn(&self.edge.task) {
+        if self.update.graph.is_withdrawn(&self.edge.task) {
             let _ = self.leave(|_| Error::Interrupted);
-            self.graph.disown_all(&self.edge.task, false);
+            self.update.graph.disown_all(&self.edge.task, false);
             return Err(Error::Interrupted);
         }
         Ok(())
@@ -150,12 +155,7 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
         if !self.edge.is_offered.load(Ordering::Relaxed) {
             return Ok(self.edge.entry.node.is_over());
         }
-        self.accept(write_word)
-    }
-
-    #[inline(never)] // As for `dequeue`.
-    fn accept(&self, write_word: impl FnOnce() -> Attempt<()>) -> Attempt<bool> {
-        let update = Update::new(self.graph, &self.edge.task);
+        let update = self.updating();
         let Some(mut bucket) = self.lock_bucket() else { return Ok(true) };
         // SAFETY: the edge is in this locked bucket, and this is its task.
         unsafe {
@@ -187,7 +187,7 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
         if self.edge.entry.is_listed() {
             let unmark = || self.edge.task.state().set_may_wait_for_owner(false);
             // SAFETY: this is the edge's task, which has listed it there.
-            unsafe { self.graph.wait_lists.remove(&self.edge.entry, unmark) };
+            unsafe { self.update.graph.wait_lists.remove(&self.edge.entry, unmark) };
         }
         match self.edge.entry.node.place() {
             Err(Unqueued::Woken) => Ok(()),
@@ -197,9 +197,8 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
         }
     }
 
-    #[inline(never)] // Its frame is not on the stack while the wait begins.
     fn dequeue(&self) {
-        let update = Update::new(self.graph, &self.edge.task);
+        let update = self.updating();
         if self.edge.is_offered.load(Ordering::Relaxed) {
             update.hold_cpu();
         }
@@ -211,6 +210,23 @@ impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
                 }
             }
         }
+    }
+}
+
+/// The update of a wait, while it is in use. Declare it before the locks, to outlive them.
+pub(crate) struct Updating<'u, 'a, T: Task, L: RawMutex>(&'u Update<'a, T, L>);
+
+impl<'a, T: Task, L: RawMutex> Deref for Updating<'_, 'a, T, L> {
+    type Target = Update<'a, T, L>;
+
+    fn deref(&self) -> &Self::Target {
+        self.0
+    }
+}
+
+impl<T: Task, L: RawMutex> Drop for Updating<'_, '_, T, L> {
+    fn drop(&mut self) {
+        self.0.finish();
     }
 }
 

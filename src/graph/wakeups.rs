@@ -6,19 +6,19 @@ use lock_api::RawMutex;
 
 use super::edge::{EdgeRef, next_edge};
 use super::update::Update;
-use crate::bucket::{Kind, Locked, NodeRef, Selection, Wakeups};
+use crate::bucket::{Kind, Locked, NodeRef, SMALL_BATCH, Selection, Wakeups};
 use crate::contract::{Task, reports_owners};
 use crate::key::Key;
 
 /// One wake of waiters that are in the graph. Declare it before the locks, to outlive them.
 ///
 /// Its drop unparks them. The kernel hears that each is blocked on nobody before it can run.
-pub(crate) struct PiWakeups<'u, 'a, T: Task, L: RawMutex> {
+pub(crate) struct PiWakeups<'u, 'a, T: Task, L: RawMutex, const N: usize = SMALL_BATCH> {
     update: &'u Update<'a, T, L>,
-    wakeups: Wakeups<'a, T, L>,
+    wakeups: Wakeups<'a, T, L, N>,
 }
 
-impl<'u, 'a, T: Task, L: RawMutex> PiWakeups<'u, 'a, T, L> {
+impl<'u, 'a, T: Task, L: RawMutex, const N: usize> PiWakeups<'u, 'a, T, L, N> {
     pub(crate) fn new(update: &'u Update<'a, T, L>) -> Self {
         Self { update, wakeups: Wakeups::new() }
     }
@@ -39,6 +39,7 @@ impl<'u, 'a, T: Task, L: RawMutex> PiWakeups<'u, 'a, T, L> {
 
     /// Wakes the first waiter of `kind`, and returns its task. That cannot go on, or exit, before
     /// the bucket is unlocked. If it waited for an owner, the futex is left without one.
+    #[inline]
     pub(crate) fn wake_first(
         self: Pin<&mut Self>,
         bucket: &mut Locked<'a, T, L>,
@@ -69,7 +70,7 @@ impl<'u, 'a, T: Task, L: RawMutex> PiWakeups<'u, 'a, T, L> {
     }
 }
 
-impl<T: Task, L: RawMutex> Drop for PiWakeups<'_, '_, T, L> {
+impl<T: Task, L: RawMutex, const N: usize> Drop for PiWakeups<'_, '_, T, L, N> {
     fn drop(&mut self) {
         // SAFETY: a value is not moved after its drop. The nodes are edges, and are shown under
         // their bucket's lock.

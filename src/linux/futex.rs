@@ -76,42 +76,76 @@ pub(super) fn robust_unlock<'a, T: Task, L: RawMutex>(
 }
 
 /// Makes a call that cannot block. The fourth argument of these is a count, or nothing.
+#[inline]
 pub(super) fn immediate<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     keys: &Keys,
     call: &Call,
 ) -> Attempt<usize> {
-    let (first, second, wakes) = (first(call), second(call), at_least_one(call.int::<2>()));
-    let expected = call.uint::<5>().into();
     match op(call).ok_or(Error::Unsupported)? {
-        WAKE => futexes.attempt_wake(task, keys, first, wakes, Bitset::ANY),
-        WAKE_BITSET => futexes.attempt_wake(task, keys, first, wakes, bitset(call)),
-        REQUEUE => requeue(futexes, task, keys, call, Requeue::new(first, second)),
-        CMP_REQUEUE => {
-            requeue(futexes, task, keys, call, Requeue::new(first, second).if_holds(expected))
-        }
-        CMP_REQUEUE_PI => {
-            futexes.graph()?;
-            valid(call.int::<2>() == 1)?;
-            futexes
-                .attempt_requeue_pi(
-                    task,
-                    keys,
-                    first.holds(expected),
-                    second,
-                    count(call.int::<3>())?,
-                )
-                .map(total)
-        }
-        WAKE_OP => {
-            let counts = [wakes, at_least_one(call.int::<3>())];
-            wake_op::run(futexes, task, keys, [first, second], counts, call.uint::<5>())
-        }
-        UNLOCK_PI => futexes.attempt_unlock_pi(task, keys, first).map(|()| 0),
-        TRYLOCK_PI => futexes.attempt_try_lock_pi(task, keys, first).map(|()| 0),
+        WAKE => wake(futexes, task, keys, call, Bitset::ANY),
+        WAKE_BITSET => wake(futexes, task, keys, call, bitset(call)),
+        op @ (REQUEUE | CMP_REQUEUE) => plain_requeue(futexes, task, keys, call, op == CMP_REQUEUE),
+        CMP_REQUEUE_PI => requeue_pi(futexes, task, keys, call),
+        WAKE_OP => wake_op(futexes, task, keys, call),
+        UNLOCK_PI => futexes.attempt_unlock_pi(task, keys, first(call)).map(|()| 0),
+        TRYLOCK_PI => futexes.attempt_try_lock_pi(task, keys, first(call)).map(|()| 0),
         _ => Err(Error::Unsupported.into()),
     }
+}
+
+#[inline(never)] // Its arguments are on the stack of no other call.
+fn wake<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    keys: &Keys,
+    call: &Call,
+    bitset: Bitset,
+) -> Attempt<usize> {
+    futexes.attempt_wake(task, keys, first(call), at_least_one(call.int::<2>()), bitset)
+}
+
+#[inline(never)] // As for `wake`.
+fn plain_requeue<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    keys: &Keys,
+    call: &Call,
+    compares: bool,
+) -> Attempt<usize> {
+    let op = Requeue::new(first(call), second(call));
+    requeue(
+        futexes,
+        task,
+        keys,
+        call,
+        if compares { op.if_holds(call.uint::<5>().into()) } else { op },
+    )
+}
+
+#[inline(never)] // As for `wake`.
+fn requeue_pi<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    keys: &Keys,
+    call: &Call,
+) -> Attempt<usize> {
+    futexes.graph()?;
+    valid(call.int::<2>() == 1)?;
+    let (from, more) = (first(call).holds(call.uint::<5>().into()), count(call.int::<3>())?);
+    futexes.attempt_requeue_pi(task, keys, &from, &second(call), more).map(total)
+}
+
+#[inline(never)] // As for `wake`.
+fn wake_op<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    keys: &Keys,
+    call: &Call,
+) -> Attempt<usize> {
+    let counts = [call.int::<2>(), call.int::<3>()].map(at_least_one);
+    wake_op::run(futexes, task, keys, [first(call), second(call)], counts, call.uint::<5>())
 }
 
 /// Decodes a call that may block. The fourth argument of these points to a timeout.
@@ -143,6 +177,7 @@ pub(super) fn decode(task: &impl Task, call: &Call) -> Attempt<Sleeper> {
 }
 
 /// Makes a requeue with the counts in the third and fourth arguments, and gives Linux's result.
+#[inline]
 pub(super) fn requeue<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,

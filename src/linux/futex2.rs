@@ -24,12 +24,12 @@ const CLOCK_MONOTONIC: i32 = 1;
 /// `struct futex_waitv` is a 64-bit value and address, 32 bits of flags, and 32 reserved bits.
 const ENTRY_BYTES: usize = 24;
 
-/// `futex_waitv(entries, count, flags, timeout, clock)`
-pub(super) fn waitv(task: &impl Task, call: &Call) -> Attempt<Sleeper> {
+/// `futex_waitv(entries, count, flags, timeout, clock)`. It returns the deadline: the entries are
+/// read as the wait begins.
+pub(super) fn waitv(task: &impl Task, call: &Call) -> Attempt<Option<Deadline>> {
     let (array, count) = (call.addr::<0>(), count(call));
     valid(call.uint::<2>() == 0 && (1..=WAITV_MAX).contains(&count) && array.0 != 0)?;
-    let deadline = deadline(task, call, call.addr::<3>(), call.int::<4>())?;
-    Ok(Sleeper { request: Request::Waitv, deadline })
+    deadline(task, call, call.addr::<3>(), call.int::<4>())
 }
 
 /// The length of `futex_waitv`'s array.
@@ -51,6 +51,7 @@ pub(super) fn wait<T: Task, L: RawMutex>(
 }
 
 /// `futex_wake(uaddr, mask, count, flags)`
+#[inline(never)] // Its arguments are on the stack of no other call.
 pub(super) fn wake<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
@@ -64,6 +65,7 @@ pub(super) fn wake<T: Task, L: RawMutex>(
 }
 
 /// `futex_requeue(two entries, flags, wake count, move count)`
+#[inline(never)] // Its arguments are on the stack of no other call.
 pub(super) fn requeue<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,

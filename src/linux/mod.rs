@@ -34,7 +34,7 @@ use lock_api::RawMutex;
 pub use self::call::{Call, Syscall};
 pub use self::outcome::{Delivery, Outcome, Restart};
 use self::request::{Request, Sleeper};
-use crate::contract::{Deadline, Parker, Result, Task, TaskParker};
+use crate::contract::{Parker, Result, Task, TaskParker};
 use crate::futexes::Futexes;
 use crate::sleep;
 use crate::user::{
@@ -62,10 +62,10 @@ pub fn syscall_with<T: Task, L: RawMutex>(
     }
     // A copy, so that the call above need not be put in memory for these.
     let call = call.with_width(call.width);
-    if may_block(&call) {
-        block(futexes, task, parker, &call)
-    } else {
-        run(futexes, task, parker, &call)
+    match call.syscall {
+        Syscall::FutexWaitv => block_on_array(futexes, task, parker, &call),
+        _ if may_block(&call) => block(futexes, task, parker, &call),
+        _ => run(futexes, task, parker, &call),
     }
 }
 
@@ -85,7 +85,7 @@ fn run<T: Task, L: RawMutex>(
     })
 }
 
-/// Makes a call that may block.
+/// Makes a call that may block on one word.
 #[inline(never)] // As for `run`.
 fn block<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
@@ -93,15 +93,13 @@ fn block<T: Task, L: RawMutex>(
     parker: &(impl Parker + ?Sized),
     call: &Call,
 ) -> Outcome {
-    let decoded =
-        &retry(task, || interruption(task, parker, None), |_| decode(futexes, task, call));
+    let decoded = &decode_blocking(futexes, task, parker, call);
     let sleeper @ Sleeper { request, deadline } = match decoded {
         Ok(sleeper) => sleeper,
         Err(error) => return Outcome::of(Err(*error)),
     };
     let result = match request {
         Request::Wait(watch) => futexes.block_on_word(task, parker, watch, deadline).map(|()| 0),
-        Request::Waitv => block_on_array(futexes, task, parker, call, deadline),
         Request::LockPi(lock) => futexes.block_in_graph(task, parker, lock, deadline).map(|()| 0),
         Request::WaitRequeuePi(wait) => {
             futexes.block_in_graph(task, parker, wait, deadline).map(|()| 0)
@@ -110,17 +108,37 @@ fn block<T: Task, L: RawMutex>(
     sleeper.outcome(call, result)
 }
 
-#[inline(never)] // Its frame is on the stack of no other call.
+#[inline(never)] // Its frame is gone before the wait begins.
+fn decode_blocking<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    parker: &(impl Parker + ?Sized),
+    call: &Call,
+) -> Result<Sleeper> {
+    retry(task, || interruption(task, parker, None), |_| decode(futexes, task, call))
+}
+
+/// Makes a `futex_waitv`.
+#[inline(never)] // As for `run`.
 fn block_on_array<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     parker: &(impl Parker + ?Sized),
     call: &Call,
-    deadline: &Option<Deadline>,
-) -> Result<usize> {
-    let waitv =
-        pin!(Waitv::new(futexes, task, futex2::count(call), futex2::entries(futexes, task, call)));
-    sleep::block(task, parker, waitv.into_ref(), deadline)
+) -> Outcome {
+    let deadline = retry(task, || interruption(task, parker, None), |_| futex2::waitv(task, call));
+    Outcome::of_wait(
+        Restart::IfRestartable,
+        deadline.and_then(|deadline| {
+            let waitv = pin!(Waitv::new(
+                futexes,
+                task,
+                futex2::count(call),
+                futex2::entries(futexes, task, call)
+            ));
+            sleep::block(task, parker, waitv.into_ref(), &deadline)
+        }),
+    )
 }
 
 /// The async form of [`syscall`]. Dropping the future dequeues; to end it and still learn of a
@@ -136,6 +154,14 @@ pub async fn syscall_async<T: Task, L: RawMutex>(
             run_steps_async(task, give_up, futex::robust_unlock(futexes, task, call)).await,
         );
     }
+    if call.syscall == Syscall::FutexWaitv {
+        let result = async {
+            let deadline = retry_async(task, give_up, |_| futex2::waitv(task, call)).await?;
+            let (count, entries) = (futex2::count(call), futex2::entries(futexes, task, call));
+            sleep::future(task, Waitv::new(futexes, task, count, entries), deadline).await
+        };
+        return Outcome::of_wait(Restart::IfRestartable, result.await);
+    }
     if !may_block(call) {
         return Outcome::of(
             retry_async(task, give_up, |keys| immediate(futexes, task, keys, call)).await,
@@ -148,10 +174,6 @@ pub async fn syscall_async<T: Task, L: RawMutex>(
         };
     let result = match request {
         Request::Wait(watch) => futexes.wait_async(task, watch, deadline).await.map(|()| 0),
-        Request::Waitv => {
-            let (count, entries) = (futex2::count(call), futex2::entries(futexes, task, call));
-            sleep::future(task, Waitv::new(futexes, task, count, entries), deadline).await
-        }
         Request::LockPi(lock) => futexes.wait_in_graph(task, lock, deadline).await.map(|()| 0),
         Request::WaitRequeuePi(wait) => {
             futexes.wait_in_graph(task, wait, deadline).await.map(|()| 0)
@@ -160,8 +182,9 @@ pub async fn syscall_async<T: Task, L: RawMutex>(
     sleeper.outcome(call, result)
 }
 
+/// Whether the call may block on one word.
 fn may_block(call: &Call) -> bool {
-    matches!(call.syscall, Syscall::FutexWaitv | Syscall::FutexWait) || futex::may_block(call)
+    call.syscall == Syscall::FutexWait || futex::may_block(call)
 }
 
 /// Makes a call that cannot block.
@@ -183,14 +206,13 @@ fn immediate<T: Task, L: RawMutex>(
 }
 
 /// Decodes a call that may block.
-#[inline(never)] // Its frame is gone before the wait begins.
+#[inline(never)] // In a loop, every call would pay for the decoding of all.
 fn decode<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     call: &Call,
 ) -> Attempt<Sleeper> {
     match call.syscall {
-        Syscall::FutexWaitv => futex2::waitv(task, call),
         Syscall::FutexWait => futex2::wait(futexes, task, call),
         _ => futex::decode(task, call),
     }

@@ -20,9 +20,14 @@ impl Outcome {
     /// A call that gave up before it came to wait has changed nothing, and is always made again.
     #[inline]
     pub(super) fn of(result: Result<usize>) -> Self {
+        Self::of_wait(Restart::Always, result)
+    }
+
+    #[inline]
+    pub(super) fn of_wait(restart: Restart, result: Result<usize>) -> Self {
         match result {
             Ok(value) => Self::Value(value),
-            Err(Error::Interrupted) => Self::Interrupted(Restart::Always),
+            Err(Error::Interrupted) => Self::Interrupted(restart),
             Err(error) => Self::Error(error),
         }
     }

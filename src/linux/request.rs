@@ -1,8 +1,8 @@
-//! A decoded call that may block. The blocking and async entries each run it their own way.
+//! A decoded call that may block on one word. The blocking and async entries each run it their own way.
 
 use super::call::{Call, Syscall};
 use super::outcome::{Outcome, Restart};
-use crate::contract::{Deadline, Error, Result, Watch};
+use crate::contract::{Deadline, Result, Watch};
 use crate::pi::{LockPi, WaitRequeuePi};
 
 #[derive(Clone, Copy)]
@@ -14,23 +14,19 @@ pub(super) struct Sleeper {
 #[derive(Clone, Copy)]
 pub(super) enum Request {
     Wait(Watch),
-    /// The words are read from the call's array as the wait is built.
-    Waitv,
     LockPi(LockPi),
     WaitRequeuePi(WaitRequeuePi),
 }
 
 impl Sleeper {
     pub(super) fn outcome(&self, call: &Call, result: Result<usize>) -> Outcome {
-        if result != Err(Error::Interrupted) {
-            return Outcome::of(result);
-        }
-        Outcome::Interrupted(match (&self.request, self.deadline) {
+        let restart = match (&self.request, self.deadline) {
             (Request::LockPi(_) | Request::WaitRequeuePi(_), _) => Restart::Always,
-            (Request::Wait(_), Some(deadline)) if call.syscall != Syscall::FutexWait => {
+            (_, Some(deadline)) if call.syscall != Syscall::FutexWait => {
                 Restart::IfUnhandled(deadline)
             }
             _ => Restart::IfRestartable,
-        })
+        };
+        Outcome::of_wait(restart, result)
     }
 }

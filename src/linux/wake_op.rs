@@ -11,6 +11,7 @@ use crate::futexes::Futexes;
 use crate::user::{Attempt, Keys};
 use crate::wake_op::{Condition, Update, WakeOp};
 
+#[inline]
 pub(super) fn run<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,

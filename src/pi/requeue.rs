@@ -68,21 +68,22 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// [`wait_requeue_pi`](Self::wait_requeue_pi) for this lock; what [`lock_pi`](Self::lock_pi)
     /// would give a waiter. Those ahead of that waiter have been served.
     pub fn requeue_pi(&self, task: &T, from: Watch, lock: Word, more: usize) -> Result<Requeued> {
-        retry(task, on_signal(task), |keys| self.attempt_requeue_pi(task, keys, from, lock, more))
+        retry(task, on_signal(task), |keys| self.attempt_requeue_pi(task, keys, &from, &lock, more))
     }
 
+    #[inline]
     pub(crate) fn attempt_requeue_pi(
         &self,
         task: &T,
         keys: &Keys,
-        from: Watch,
-        lock: Word,
+        from: &Watch,
+        lock: &Word,
         more: usize,
     ) -> Attempt<Requeued> {
         let graph = self.graph()?;
         valid(from.is_valid() && from.word.addr != lock.addr)?;
         let source = &self.locate(task, keys, &from.word, Access::Read)?;
-        let target = &self.locate_lock(task, keys, &lock)?;
+        let target = &self.locate_lock(task, keys, lock)?;
         valid(source.key != target.key)?;
         source.bucket.check_move(target.bucket)?;
         source.word.compare(task.mm(), from.value)?;
@@ -103,10 +104,10 @@ fn serve<'a, T: Task, L: RawMutex>(
     let (from, to) = (&source.key, &lock.site.key);
     let known = ownership(&lock.site.bucket.lock(), to).map(|ownership| ownership.owner);
     let searched = known.or(lock.owner.as_ref().ok().map(T::id));
-    let lookahead = update.look_ahead(searched);
+    let lookahead = &update.look_ahead(searched);
 
     update.hold_cpu();
-    let wakeups = pin!(PiWakeups::new(update));
+    let wakeups = pin!(PiWakeups::<T, L>::new(update));
     let pair = &mut Pair::lock_words((source.bucket, from), (lock.site.bucket, to));
     pair.target().announce();
     source.word.compare(task.mm(), expected)?;

@@ -14,7 +14,7 @@ use crate::sleep::{self, Cancel, Sleep};
 use crate::user::{Attempt, Keys, UserWord};
 
 /// A call that waits in the ownership graph. The calls differ only in how they begin.
-pub(crate) trait PiCall<T: Task, L: RawMutex>: Copy {
+pub(crate) trait PiCall<T: Task, L: RawMutex> {
     /// What a signal means once the waiter is in line for an owner.
     const INTERRUPTED_IN_LINE: Error = Error::Interrupted;
 
@@ -32,8 +32,28 @@ pub(crate) trait PiCall<T: Task, L: RawMutex>: Copy {
     fn lock_word(&self) -> UserAddr;
 }
 
+/// A future holds its call, and a blocking wait borrows it.
+impl<T: Task, L: RawMutex, C: PiCall<T, L>> PiCall<T, L> for &C {
+    const INTERRUPTED_IN_LINE: Error = C::INTERRUPTED_IN_LINE;
+
+    fn begin<'a>(
+        &self,
+        futexes: &'a Futexes<T, L>,
+        task: &'a T,
+        keys: &Keys,
+        waiter: Pin<&PiWaiter<'a, T, L>>,
+        update: &Update<'a, T, L>,
+    ) -> Attempt<()> {
+        C::begin(self, futexes, task, keys, waiter, update)
+    }
+
+    fn lock_word(&self) -> UserAddr {
+        C::lock_word(self)
+    }
+}
+
 impl<T: Task, L: RawMutex> Futexes<T, L> {
-    #[inline(never)] // Its frame is on the stack of no other call.
+    #[inline(always)] // It shares the frame that holds its arguments.
     pub(crate) fn block_in_graph(
         &self,
         task: &T,
@@ -42,7 +62,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         deadline: &Option<Deadline>,
     ) -> Result<()> {
         self.graph()?;
-        sleep::block(task, parker, pin!(PiWait::new(self, task, *call)).into_ref(), deadline)
+        sleep::block(task, parker, pin!(PiWait::new(self, task, call)).into_ref(), deadline)
     }
 
     pub(crate) fn wait_in_graph<'a>(
@@ -77,15 +97,15 @@ impl<T: Task, L: RawMutex, C: PiCall<T, L>> Sleep<T> for PiWait<'_, T, L, C> {
 
     const ENDS_WHEN_WOKEN: bool = false;
 
-    #[inline(never)] // Its update is gone from the stack before the wait ends with another.
     fn begin(self: Pin<&Self>, keys: &Keys, handle: impl Fn() -> Handle<T>) -> Attempt<()> {
-        let (graph, waiter) = (self.futexes.graph()?, self.project_ref().waiter);
+        self.futexes.graph()?;
+        let waiter = self.project_ref().waiter;
         // The check at the end would come too late for a free lock, whose word is written at once.
         if T::WITHDRAWS && self.task.state().has_exited() {
             return Err(Error::Interrupted.into());
         }
         waiter.set_handle(handle());
-        self.call.begin(self.futexes, self.task, keys, waiter, &Update::new(graph, self.task))?;
+        self.call.begin(self.futexes, self.task, keys, waiter, &waiter.updating())?;
         Ok(self.waiter.check_not_withdrawn()?)
     }
 

@@ -5,7 +5,7 @@ use core::pin::{Pin, pin};
 use lock_api::RawMutex;
 
 use super::wait::PiCall;
-use crate::bucket::{Bucket, Kind, Locked, Pair};
+use crate::bucket::{BATCH, Bucket, Kind, Locked, Pair};
 use crate::contract::{Error, Mm, Result, Size, Task, TaskId, UserAddr, valid};
 use crate::futexes::Futexes;
 use crate::graph::{NewOwner, PiWaiter, PiWakeups, Update, ownership};
@@ -37,7 +37,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         if bucket.may_have_waiters() {
             let update = Update::new(graph, task);
             wake.hold_cpu(&update);
-            let wakeups = pin!(PiWakeups::new(&update));
+            let wakeups = pin!(PiWakeups::<T, L, BATCH>::new(&update));
             let mut bucket = bucket.lock_word(&key);
             if let Some(woken) = wake.start(wakeups, &mut bucket, &key, false) {
                 update.set_owner(&mut bucket, &key, NewOwner::running(&woken));
@@ -46,6 +46,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         Ok(())
     }
 
+    #[inline]
     pub(crate) fn attempt_zircon_requeue(
         &self,
         task: &T,
@@ -60,9 +61,11 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         compare()?;
         let owner = check_owner(task, op.owner?)?;
 
-        let update = &Update::new(graph, task);
-        op.wake.hold_cpu(update);
-        let wakeups = pin!(PiWakeups::new(update));
+        // The source's is dropped last, since the caller is most often that futex's owner.
+        let of_source = &Update::new(graph, task);
+        let of_target = &Update::new(graph, task);
+        op.wake.hold_cpu(of_target);
+        let wakeups = pin!(PiWakeups::<T, L>::new(of_source));
         loop {
             let held = owner.map(|owner| graph.hold_task(owner.task.id()));
             let (pair, from, to) = (&mut Pair::lock(source.0, target.0), &source.1, &target.1);
@@ -77,10 +80,10 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
 
             // The source has no owner while its waiters move, and the target its new one.
             let woken = op.wake.start(wakeups, pair.source(), from, true);
-            assign(update, pair.target(), to, owner);
+            assign(of_target, pair.target(), to, owner);
             let (mut owner, mut left) = (owner, op.move_count);
             while left != 0 {
-                match update.requeue_first(pair, (from, Kind::Owned), to, owner) {
+                match of_target.requeue_first(pair, (from, Kind::Owned), to, owner) {
                     Ok(true) => left -= 1,
                     // A task that has exited counts as no owner.
                     Err(Error::NoSuchTask) => owner = None,
@@ -88,7 +91,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
                 }
             }
             if let Some(woken) = &woken {
-                update.set_owner(pair.source(), from, NewOwner::running(woken));
+                of_source.set_owner(pair.source(), from, NewOwner::running(woken));
             }
             return Ok(());
         }
@@ -118,9 +121,9 @@ impl Wake {
 
     /// Takes the futex from its owner and wakes. Returns the task that is to own it next, which
     /// cannot exit before the bucket is unlocked.
-    fn start<'a, T: Task, L: RawMutex>(
+    fn start<'a, T: Task, L: RawMutex, const N: usize>(
         self,
-        wakeups: Pin<&mut PiWakeups<'_, 'a, T, L>>,
+        wakeups: Pin<&mut PiWakeups<'_, 'a, T, L, N>>,
         bucket: &mut Locked<'a, T, L>,
         key: &Key,
         at_once: bool,
@@ -161,14 +164,6 @@ pub(crate) struct ZirconWait<'o, T> {
     /// The futex's new owner. An error is returned only if the word holds its value.
     pub(crate) owner: Result<Option<&'o T>>,
 }
-
-impl<T> Clone for ZirconWait<'_, T> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<T> Copy for ZirconWait<'_, T> {}
 
 impl<T: Task, L: RawMutex> PiCall<T, L> for ZirconWait<'_, T> {
     #[inline(never)] // Its frame is gone before the update walks any chain.

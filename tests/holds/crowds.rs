@@ -63,7 +63,7 @@ fn a_call_that_meets_a_wake_under_way_helps_it_in_short_holds() {
         let addr = s.page();
         let (word, _crowd, mut late) = (Word::private(addr), plain(s, addr, count), None);
         let arrive = |hook| {
-            if hook == Hook::Unlocked && late.is_none() {
+            if hook == Hook::Unlocked && late.is_none() && s.futexes.waiters() < count {
                 late =
                     Some(meter.measure("wait behind a wake of all", || s.sleeper(word.holds(0))));
             }
