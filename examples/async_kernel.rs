@@ -103,7 +103,7 @@ impl Task for Thread {
     fn unpark(&self) {}
 
     // A signal has the whole thread polled, and the library then asks `signal_pending`.
-    async fn sleep(&self, deadline: Option<Deadline>) {
+    async fn park_async(&self, deadline: Option<Deadline>) {
         let Some(deadline) = deadline else { return std::future::pending().await };
         let left = deadline.time().0.saturating_sub(self.now(deadline.clock()).0);
         // Ending early is harmless, and keeps a far deadline from overflowing the timer.

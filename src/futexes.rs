@@ -25,7 +25,7 @@ use crate::user::{Attempt, Keys, UserWord};
 /// the call cannot reach is [`Error::Fault`].
 ///
 /// A program can make a call start again and again, by changing its word or evicting its page. Such
-/// a call ends with [`Error::Interrupted`] once a signal is pending, or with [`Error::TimedOut`] at
+/// a call ends with [`Error::Interrupted`] once a signal is pending or its task is withdrawn, or with [`Error::TimedOut`] at
 /// its deadline. It has then changed nothing, and can be made again.
 pub struct Futexes<T: Task, L: RawMutex = SpinLock> {
     scope: Scope<T, L>,

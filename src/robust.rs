@@ -159,7 +159,7 @@ fn mark_owner_died(task: &impl Task, addr: UserAddr, is_pending: bool) -> Attemp
     let mm = task.mm();
     let word = UserWord::new(mm, addr, Size::U32)?;
     let found = word.load(mm)?;
-    if found & OWNER == task.tid().0 {
+    if found & OWNER == task.local_id().0 {
         word.replace(mm, found, (found & WAITERS) | OWNER_DIED)?;
         return Ok(found & WAITERS != 0);
     }

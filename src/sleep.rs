@@ -107,7 +107,7 @@ pub(crate) fn future<'a, T: Task, S: Sleep<T> + 'a>(
         deadline,
         stage: Stage::Begin,
         retry,
-        start_alarm: T::sleep,
+        start_alarm: T::park_async,
         alarm: None,
     }
 }

@@ -124,7 +124,7 @@ impl<'a, T> Owner<'a, T> {
         match (result, self) {
             (Err(Error::Fault), _) => match mm.untag(addr) {
                 addr if !mm.is_user(addr) => Status::INVALID_ARGS,
-                addr if mm.is_mapped(addr) => Status::ACCESS_DENIED,
+                addr if mm.has_mapping(addr) => Status::ACCESS_DENIED,
                 _ => Status::NOT_FOUND,
             },
             (Err(Error::NoSuchTask), Self::BadHandle) => Status::BAD_HANDLE,
@@ -145,7 +145,7 @@ fn monotonic(deadline: i64) -> Option<Deadline> {
 ///
 /// The owner may be neither the caller nor another waiter of this futex. If it waits for this futex
 /// through others, it is the owner all the same, but inherits nothing from it. A word that cannot be
-/// read is [`Status::ACCESS_DENIED`] if [it is mapped](Mm::is_mapped), and [`Status::NOT_FOUND`] if
+/// read is [`Status::ACCESS_DENIED`] if [it is mapped](Mm::has_mapping), and [`Status::NOT_FOUND`] if
 /// not.
 pub fn wait<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,

@@ -75,7 +75,7 @@ impl Mm for Record {
         call!(self.policy_node(addr.0))?.try_into().ok().map(NodeId)
     }
 
-    fn is_mapped(&self, addr: UserAddr) -> bool {
+    fn has_mapping(&self, addr: UserAddr) -> bool {
         call!(self.is_mapped(addr.0)).unwrap_or(false)
     }
 }

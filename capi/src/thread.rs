@@ -149,7 +149,7 @@ impl<const PI: bool> Task for Thread<PI> {
         TaskId(self.id.get())
     }
 
-    fn tid(&self) -> TaskId {
+    fn local_id(&self) -> TaskId {
         call!(self.tid()).map_or_else(|| self.id(), |tid| TaskId(tid.into()))
     }
 
@@ -199,7 +199,7 @@ impl<const PI: bool> Task for Thread<PI> {
 
     fn find(&self, tid: TaskId) -> Option<Self> {
         let Some(found) = call!(self.find(tid.0)) else {
-            return (tid == self.tid()).then(|| self.clone());
+            return (tid == self.local_id()).then(|| self.clone());
         };
         // SAFETY: the hook retained the thread, and the handle takes that reference over.
         match unsafe { Self::lent(found) } {

@@ -35,7 +35,6 @@ pub(crate) struct Array<V> {
 unsafe impl<V: Send> Send for Array<V> {}
 // SAFETY: a shared array hands out shared values.
 unsafe impl<V: Sync> Sync for Array<V> {}
-impl<V> Unpin for Array<V> {}
 
 impl<V> Array<V> {
     pub(crate) const EMPTY: Self = Self {

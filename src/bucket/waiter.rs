@@ -12,7 +12,7 @@ use super::node::{Handle, Kind, Node, NodeRef, Unqueued};
 use super::wait_list::{Entry, WaitLists};
 use super::{Bucket, Locked};
 use crate::contract::unwind::repeat_on_unwind;
-use crate::contract::{Bitset, Error, Priority, Result, Task, TaskId};
+use crate::contract::{Bitset, Error, Priority, Result, Task, TaskId, is_withdrawn};
 use crate::key::Key;
 
 /// One task's wait on one word, in buckets that live for `'a`.
@@ -55,7 +55,7 @@ impl<'a, T: Task, L: RawMutex> Waiter<'a, T, L> {
             self.lists.set(Some(lists));
             // SAFETY: the waiter is pinned and plain, and `leave` takes it off the list.
             unsafe { lists.lock(id).insert(NonNull::from(&self.entry), id, false) };
-            if task.state().has_exited() {
+            if is_withdrawn(task) {
                 return Err(Error::Interrupted);
             }
         }

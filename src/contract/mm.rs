@@ -148,7 +148,7 @@ pub trait Mm {
     ///
     /// Zircon's calls ask after they have failed to read a word, to tell `ACCESS_DENIED` from
     /// `NOT_FOUND`. Called with no lock held; may sleep.
-    fn is_mapped(&self, addr: UserAddr) -> bool {
+    fn has_mapping(&self, addr: UserAddr) -> bool {
         let _ = addr;
         false
     }

@@ -19,7 +19,7 @@ pub use self::mm::{Access, Backing, Mm, NodeId, ObjectId, SpaceId};
 pub use self::parker::Parker;
 pub(crate) use self::parker::TaskParker;
 pub use self::task::{Inheritance, Priority, Task, TaskId, TaskState};
-pub(crate) use self::task::{effective_priority, inherits, reports_owners};
+pub(crate) use self::task::{effective_priority, inherits, is_withdrawn, reports_owners};
 pub use self::time::{Clock, Deadline, Nanos};
 pub use self::word::{Bitset, Size, UserAddr, Watch, Width, Word};
 pub(crate) use self::word::{Hint, lock_bits};

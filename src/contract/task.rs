@@ -13,7 +13,7 @@ use super::word::{UserAddr, Width};
 /// Names a task: Linux's thread id, or Zircon's koid.
 ///
 /// No two live tasks have the same [`Task::id`], and none has zero. Robust and priority-inheriting
-/// lock words hold a [`Task::tid`], and have room for those below 2<sup>30</sup>.
+/// lock words hold a [`Task::local_id`], and have room for those below 2<sup>30</sup>.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TaskId(pub u64);
 
@@ -49,12 +49,12 @@ pub enum Inheritance {
 ///
 /// A hook that is called "under a lock" may do whatever the kernel's chosen
 /// [`RawMutex`](lock_api::RawMutex) allows, and must not call into this library. The accessors
-/// [`mm`](Self::mm), [`id`](Self::id), [`tid`](Self::tid), [`state`](Self::state) and
+/// [`mm`](Self::mm), [`id`](Self::id), [`local_id`](Self::local_id), [`state`](Self::state) and
 /// [`priority`](Self::priority) are among those.
 ///
 /// If a hook unwinds, the call leaves nothing queued, locked or boosted once its future, if it has
 /// one, is dropped. An `exit` must then be made again, and a `prepare_park` may be left standing. A
-/// panic in `id`, `tid`, `state` or `clone` is memory-safe, but can leave a futex without its owner. A
+/// panic in `id`, `local_id`, `state` or `clone` is memory-safe, but can leave a futex without its owner. A
 /// hook that panics again during the clean-up aborts.
 ///
 /// # Parking
@@ -96,7 +96,7 @@ pub trait Task: Clone + Send + Sync {
     /// What `gettid` returns to the task, and so the number that it puts in lock words.
     ///
     /// The default is [`id`](Self::id). With PID namespaces, it is the task's number in its own.
-    fn tid(&self) -> TaskId {
+    fn local_id(&self) -> TaskId {
         self.id()
     }
 
@@ -134,14 +134,14 @@ pub trait Task: Clone + Send + Sync {
     /// It may be ready early for no reason, and is dropped when the wait ends. A signal must either
     /// wake it, or be seen by the [`signal_pending`](Self::signal_pending) that follows each poll.
     /// The default calls [`wake_on_interrupt`](Self::wake_on_interrupt) at each poll.
-    fn sleep(&self, deadline: Option<Deadline>) -> impl Future<Output = ()> + Send {
+    fn park_async(&self, deadline: Option<Deadline>) -> impl Future<Output = ()> + Send {
         poll_fn(move |cx| {
             self.wake_on_interrupt(deadline, cx.waker());
             Poll::Pending
         })
     }
 
-    /// In place of [`sleep`](Self::sleep), for timers that take a waker: arranges for `waker` to
+    /// In place of [`park_async`](Self::park_async), for timers that take a waker: arranges for `waker` to
     /// be woken at `deadline`, which may have passed already, and when a signal arrives.
     ///
     /// Called with no lock held, each time a wait is polled and is not over. It replaces the
@@ -181,7 +181,7 @@ pub trait Task: Clone + Send + Sync {
     /// A task must be found until its [`Futexes::exit`](crate::Futexes::exit) has returned. Called
     /// with no lock held; may sleep. The default finds the caller alone.
     fn find(&self, id: TaskId) -> Option<Self> {
-        (id == self.tid()).then(|| self.clone())
+        (id == self.local_id()).then(|| self.clone())
     }
 
     /// Whether a PI lock word of this task may name `owner`, and so raise its priority. If not, the
@@ -256,6 +256,8 @@ pub struct TaskState {
     // `inherited` without that lock.
     inherited: AtomicU16,
     exited: AtomicBool,
+    // Set before the task's wait list is swept, and read under that list's lock when it matters.
+    withdrawn: AtomicBool,
     // Written under the lock of the task's wait list. `graph/cycle.rs` says what orders its reads.
     waits_for_owner: AtomicBool,
 }
@@ -269,6 +271,7 @@ impl TaskState {
             clear_child_tid: AtomicUsize::new(0),
             inherited: AtomicU16::new(0),
             exited: AtomicBool::new(false),
+            withdrawn: AtomicBool::new(false),
             waits_for_owner: AtomicBool::new(false),
         }
     }
@@ -311,6 +314,10 @@ impl TaskState {
         self.exited.store(exited, Relaxed);
     }
 
+    pub(crate) fn mark_withdrawn(&self) {
+        self.withdrawn.store(true, Relaxed);
+    }
+
     /// Whether the task is in a PI or Zircon wait, and so may be a link in a chain of owners.
     pub(crate) fn may_wait_for_owner(&self) -> bool {
         self.waits_for_owner.load(Relaxed)
@@ -324,6 +331,11 @@ impl TaskState {
 /// Whether `T`'s kernel has priority inheritance. A constant, so that the code can be left out.
 pub(crate) const fn inherits<T: Task>() -> bool {
     !matches!(T::INHERITANCE, Inheritance::Off)
+}
+
+/// Whether `task` has been withdrawn.
+pub(crate) fn is_withdrawn<T: Task>(task: &T) -> bool {
+    T::WITHDRAWS && task.state().withdrawn.load(Relaxed)
 }
 
 /// Whether `T`'s kernel wants [`Task::set_blocked_on`].

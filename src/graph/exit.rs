@@ -8,7 +8,7 @@ use super::transfer::pending_claim;
 use super::update::Update;
 use crate::bucket::{Lease, Unqueued};
 use crate::contract::unwind::run_to_end;
-use crate::contract::{Task, inherits};
+use crate::contract::{Task, inherits, is_withdrawn};
 
 /// Which wait [`Graph::end_wait`] ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,9 +47,7 @@ impl<T: Task, L: RawMutex> Graph<T, L> {
     /// Ends every wait of `task`, which is dead, and passes on its futexes.
     pub(crate) fn withdraw(&self, task: &T) {
         // A wait that is listed after the sweep below finds this mark, by the lock of its list.
-        let list = inherits::<T>().then(|| self.owner_lists.lock(task.id()));
-        task.state().set_exited(true);
-        drop(list);
+        task.state().mark_withdrawn();
         self.wait_lists.withdraw_plain(task.id());
         if inherits::<T>() {
             self.end_wait(task, Ending::Always);
@@ -61,7 +59,7 @@ impl<T: Task, L: RawMutex> Graph<T, L> {
     pub(crate) fn is_withdrawn(&self, task: &T) -> bool {
         T::WITHDRAWS && {
             let _sweep = self.wait_lists.lock(task.id());
-            task.state().has_exited()
+            is_withdrawn(task)
         }
     }
 

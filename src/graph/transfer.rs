@@ -8,7 +8,7 @@ use super::update::Update;
 use crate::bucket::{Kind, Locked, Pair, Unqueued};
 use crate::contract::sync::Ordering;
 use crate::contract::unwind::repeat_on_unwind;
-use crate::contract::{Bitset, Error, Priority, Result, Task, valid};
+use crate::contract::{Bitset, Error, Priority, Result, Task, is_withdrawn, valid};
 use crate::key::Key;
 
 /// The owner to give a futex that has none.
@@ -30,7 +30,7 @@ impl<T> Copy for NewOwner<'_, T> {}
 
 impl<'t, T: Task> NewOwner<'t, T> {
     pub(crate) fn running(task: &'t T) -> Self {
-        Self { task, tid: task.tid().0 as u32, is_running: true }
+        Self { task, tid: task.local_id().0 as u32, is_running: true }
     }
 }
 
@@ -194,7 +194,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         let key = edge.node().key();
         self.report_owner(edge, None);
         let claim = pending_claim(bucket, edge);
-        let keeps = claim == Some(Claim::HandedOver) && !edge.task.state().has_exited();
+        let keeps = claim == Some(Claim::HandedOver) && !is_withdrawn(&edge.task);
         if claim.is_some() && !keeps {
             self.hand_over(bucket, &key, Claim::OwnerDied);
         }

@@ -286,7 +286,7 @@ impl Mm for Pages {
         self.edit(addr, |mapping| mapping.backing(addr.0 % PAGE_SIZE, access)).ok_or(Fault)?
     }
 
-    fn is_mapped(&self, addr: UserAddr) -> bool {
+    fn has_mapping(&self, addr: UserAddr) -> bool {
         self.edit(addr, |_| ()).is_some()
     }
 

@@ -197,7 +197,7 @@ impl Task for Thread {
         self.0.id
     }
 
-    fn tid(&self) -> TaskId {
+    fn local_id(&self) -> TaskId {
         self.0.tid
     }
 

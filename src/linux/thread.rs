@@ -36,5 +36,5 @@ pub(super) fn get_robust_list(task: &impl Task, call: &Call) -> Attempt<usize> {
 /// `set_tid_address(address)`
 pub(super) fn set_tid_address(task: &impl Task, call: &Call) -> usize {
     task.state().set_clear_child_tid(call.addr::<0>());
-    task.tid().0 as usize
+    task.local_id().0 as usize
 }

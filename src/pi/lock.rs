@@ -19,7 +19,7 @@ use crate::user::{self, Attempt, Keys, Stop, on_signal, retry};
 impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// Takes the PI lock `word`, and lends the caller's priority to its owner meanwhile.
     ///
-    /// On success the word holds the caller's [`tid`](Task::tid), and `OWNER_DIED` if the last owner exited with
+    /// On success the word holds the caller's [`local_id`](Task::local_id), and `OWNER_DIED` if the last owner exited with
     /// the lock. A caller that gets an error is never the owner.
     ///
     /// # Errors
@@ -115,7 +115,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     pub(crate) fn attempt_unlock_pi(&self, task: &T, keys: &Keys, word: Word) -> Attempt<()> {
         let (graph, mm) = (self.graph()?, task.mm());
         let found = user::read(mm, word.addr, Size::U32)?;
-        if found & OWNER != task.tid().0 {
+        if found & OWNER != task.local_id().0 {
             return Err(Error::Denied.into());
         }
         let site = self.locate_lock(task, keys, &word)?;
@@ -132,7 +132,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         let is_owner = ownership(&bucket, &site.key)
             .is_some_and(|o| o.owner == task.id() && o.claim == Claim::Held);
         valid(kind == Kind::Owned && is_owner)?;
-        let next = top_waiter(&bucket, &site.key).ok_or(Stop::Raced)?.task.tid();
+        let next = top_waiter(&bucket, &site.key).ok_or(Stop::Raced)?.task.local_id();
         site.word.replace(mm, found, next.0 | WAITERS)?;
         update.hand_over(&mut bucket, &site.key, Claim::HandedOver);
         Ok(())

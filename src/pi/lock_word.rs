@@ -42,7 +42,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         keys: &Keys,
         word: &Word,
     ) -> Attempt<Site<'_, T, L>> {
-        valid(word.size == Size::U32 && (1..=OWNER).contains(&task.tid().0))?;
+        valid(word.size == Size::U32 && (1..=OWNER).contains(&task.local_id().0))?;
         self.locate(task, keys, word, Access::Write)
     }
 }
@@ -69,7 +69,7 @@ impl<'s, 'a, T: Task, L: RawMutex> PiLock<'s, 'a, T, L> {
     ) -> Attempt<Tried<'_, T>> {
         let (mm, word, key) = (task.mm(), self.site.word, &self.site.key);
         let found = word.load(mm)?;
-        let (named, tid) = (TaskId(found & OWNER), taker.tid());
+        let (named, tid) = (TaskId(found & OWNER), taker.local_id());
         let ownership = ownership(bucket, key);
         // The owner may have the same number in another PID namespace.
         let is_namesake =

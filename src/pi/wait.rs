@@ -7,7 +7,7 @@ use pin_project_lite::pin_project;
 
 use crate::bucket::Handle;
 use crate::contract::lock_bits::{OWNER_DIED, WAITERS};
-use crate::contract::{Deadline, Error, Parker, Result, Size, Task, UserAddr};
+use crate::contract::{Deadline, Error, Parker, Result, Size, Task, UserAddr, is_withdrawn};
 use crate::futexes::Futexes;
 use crate::graph::{PiWaiter, Update};
 use crate::sleep::{self, Cancel, Sleep};
@@ -101,7 +101,7 @@ impl<T: Task, L: RawMutex, C: PiCall<T, L>> Sleep<T> for PiWait<'_, T, L, C> {
         self.futexes.graph()?;
         let waiter = self.project_ref().waiter;
         // The check at the end would come too late for a free lock, whose word is written at once.
-        if T::WITHDRAWS && self.task.state().has_exited() {
+        if is_withdrawn(self.task) {
             return Err(Error::Interrupted.into());
         }
         waiter.set_handle(handle());
@@ -117,7 +117,7 @@ impl<T: Task, L: RawMutex, C: PiCall<T, L>> Sleep<T> for PiWait<'_, T, L, C> {
         // An owner that exits may have no mapping of the word, so its successor writes it.
         self.waiter.take_offer(|| {
             let word = UserWord::new(self.task.mm(), self.call.lock_word(), Size::U32)?;
-            word.store(self.task.mm(), self.task.tid().0 | WAITERS | OWNER_DIED, u64::MAX)
+            word.store(self.task.mm(), self.task.local_id().0 | WAITERS | OWNER_DIED, u64::MAX)
         })
     }
 

@@ -94,7 +94,7 @@ fn task_id<H: Harness>(probe: &Probe<H>) -> Step {
 }
 
 fn task_id_fits<H: Harness>(probe: &Probe<H>) -> Step {
-    let TaskId(id) = probe.task.tid();
+    let TaskId(id) = probe.task.local_id();
     ensure!((1..=MAX_TID).contains(&id), "a task has the tid {id:#x}");
     Ok(())
 }
@@ -115,12 +115,12 @@ fn task_state<H: Harness>(probe: &Probe<H>) -> Step {
 
 fn find<H: Harness>(probe: &Probe<H>) -> Step {
     from_another(probe, |second, first| {
-        for id in [second.tid(), first.tid(), TaskId(MAX_TID)] {
-            let found = second.find(id).map_or(id, |task| task.tid());
+        for id in [second.local_id(), first.local_id(), TaskId(MAX_TID)] {
+            let found = second.find(id).map_or(id, |task| task.local_id());
             ensure!(found == id, "a search for {id:?} gave {found:?}");
         }
-        ensure!(second.find(second.tid()).is_some(), "a task cannot find itself");
-        let found = second.find(first.tid());
+        ensure!(second.find(second.local_id()).is_some(), "a task cannot find itself");
+        let found = second.find(first.local_id());
         need(found.is_some() || inherits::<H>(), "Task::find")?;
         let is_same = found.is_some_and(|found| ptr::eq(found.state(), first.state()));
         ensure!(is_same, "another live task, with its state, was not found");

@@ -75,7 +75,7 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 13] {
         },
         Check {
             name: "is-mapped",
-            rule: "is_mapped is true inside any mapping, whatever its rights, and false outside.",
+            rule: "has_mapping is true inside any mapping, whatever its rights, and false outside.",
             fix: "Ask only whether a mapping holds the address: not its rights, nor the page table.",
             body: is_mapped,
         },
@@ -240,11 +240,11 @@ fn unmapped<H: Harness>(probe: &Probe<H>) -> Step {
 fn is_mapped<H: Harness>(probe: &Probe<H>) -> Step {
     let (mm, addr) = (probe.mm(), probe.map(Memory::Private)?);
     probe.store(addr, 1)?;
-    need(mm.is_mapped(addr), "Mm::is_mapped, which only Zircon's calls use")?;
+    need(mm.has_mapping(addr), "Mm::has_mapping, which only Zircon's calls use")?;
     let forbidden = probe.map(Memory::Inaccessible)?;
-    ensure!(mm.is_mapped(forbidden), "it is false for memory that may not be read");
+    ensure!(mm.has_mapping(forbidden), "it is false for memory that may not be read");
     probe.unmap(addr)?;
-    ensure!(!mm.is_mapped(addr), "it is true for memory that has been unmapped");
+    ensure!(!mm.has_mapping(addr), "it is true for memory that has been unmapped");
     Ok(())
 }
 

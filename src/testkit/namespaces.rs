@@ -18,7 +18,7 @@ pub(super) const fn checks<H: Harness>() -> [Check<H>; 3] {
     [
         Check {
             name: "namespace-ids",
-            rule: "Task::tid is a task's number in its own namespace, and Task::id is its alone.",
+            rule: "Task::local_id is a task's number in its own namespace, and Task::id is its alone.",
             fix: "Return from tid what the task's own gettid does, and from id a global number.",
             body: ids,
         },
@@ -48,9 +48,10 @@ fn in_namespace<H: Harness, V: Send + 'static>(
 }
 
 fn ids<H: Harness>(probe: &Probe<H>) -> Step {
-    let (parent, parent_tid, arrivals) = (probe.task.clone(), probe.task.tid(), Counter::default());
+    let (parent, parent_tid, arrivals) =
+        (probe.task.clone(), probe.task.local_id(), Counter::default());
     let body = move |child: &Probe<H>| {
-        let names = (child.task.id(), child.task.tid(), parent.tid());
+        let names = (child.task.id(), child.task.local_id(), parent.local_id());
         // Neither leaves before the other has come, so that they are alive together.
         arrivals.bump();
         child.until(|| arrivals.get() == 2).map(|()| names)
@@ -67,7 +68,7 @@ fn ids<H: Harness>(probe: &Probe<H>) -> Step {
 }
 
 fn find<H: Harness>(probe: &Probe<H>) -> Step {
-    let outsider = probe.task.tid();
+    let outsider = probe.task.local_id();
     in_namespace(probe, move |child| {
         let found = child.task.find(FIRST);
         let is_itself = found.is_some_and(|found| ptr::eq(found.state(), child.task.state()));

@@ -82,8 +82,8 @@ fn signal_before_park<H: Harness>(probe: &Probe<H>) -> Step {
 /// it does with the default hooks.
 fn need_own_hook<H: Harness>(probe: &Probe<H>) -> Step {
     let (far, wakes) = (probe.after(Clock::Monotonic, HOUR), Counter::default());
-    let is_pending = poll(pin!(probe.task.sleep(Some(far))), &wakes).is_pending();
-    need(is_pending && !wakes.is_raised(), "Task::sleep or Task::wake_on_interrupt")
+    let is_pending = poll(pin!(probe.task.park_async(Some(far))), &wakes).is_pending();
+    need(is_pending && !wakes.is_raised(), "Task::park_async or Task::wake_on_interrupt")
 }
 
 fn async_deadline<H: Harness>(probe: &Probe<H>) -> Step {
@@ -91,7 +91,8 @@ fn async_deadline<H: Harness>(probe: &Probe<H>) -> Step {
         need_own_hook(probe)?;
         let deadline = probe.after(clock, A_WHILE);
         loop {
-            let (mut sleep, wakes) = (pin!(probe.task.sleep(Some(deadline))), Counter::default());
+            let (mut sleep, wakes) =
+                (pin!(probe.task.park_async(Some(deadline))), Counter::default());
             if poll(sleep.as_mut(), &wakes).is_pending() {
                 probe.until(|| wakes.is_raised())?;
             }
@@ -106,7 +107,7 @@ fn async_deadline<H: Harness>(probe: &Probe<H>) -> Step {
 
 fn async_signal<H: Harness>(probe: &Probe<H>) -> Step {
     need_own_hook(probe)?;
-    let (mut sleep, wakes) = (pin!(probe.task.sleep(None)), Counter::default());
+    let (mut sleep, wakes) = (pin!(probe.task.park_async(None)), Counter::default());
     let has_ended = poll(sleep.as_mut(), &wakes).is_ready();
     send(probe, &probe.task)?;
     probe.until(|| has_ended || wakes.is_raised())

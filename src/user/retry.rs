@@ -1,7 +1,9 @@
 //! The loop around an attempt, and when it gives up.
 
 use super::attempt::{Attempt, Keys, Stop};
-use crate::contract::{Deadline, Error, Mm, Parker, Result, Task, TaskParker, UserAddr};
+use crate::contract::{
+    Deadline, Error, Mm, Parker, Result, Task, TaskParker, UserAddr, is_withdrawn,
+};
 
 /// How many stops a call sits through before it may give up.
 ///
@@ -47,8 +49,7 @@ pub(crate) fn interruption<T: Task>(
     if deadline.is_some_and(|deadline| task.now(deadline.clock()) >= deadline.time()) {
         return Err(Error::TimedOut);
     }
-    let is_withdrawn = T::WITHDRAWS && task.state().has_exited();
-    if is_withdrawn || parker.signal_pending() { Err(Error::Interrupted) } else { Ok(()) }
+    if is_withdrawn(task) || parker.signal_pending() { Err(Error::Interrupted) } else { Ok(()) }
 }
 
 /// When a call with no deadline and no parker gives up.

@@ -134,7 +134,10 @@ fn a_namespace_numbers_its_own_tasks_and_hides_the_rest() {
     let (space, [one, other]) = (Machine::new().space(), [(); 2].map(|()| Namespace::new()));
     let outside = space.thread();
     let tasks = [&one, &one, &other].map(|namespace| space.thread_in(namespace));
-    assert_eq!(tasks.each_ref().map(|task| (task.id().0, task.tid().0)), [(2, 1), (3, 2), (4, 1)]);
+    assert_eq!(
+        tasks.each_ref().map(|task| (task.id().0, task.local_id().0)),
+        [(2, 1), (3, 2), (4, 1)]
+    );
     for (task, expected) in [
         (&tasks[0], [None, Some(2), Some(3), None]),
         (&tasks[2], [None, Some(4), None, None]),
@@ -149,7 +152,7 @@ fn a_task_that_refuses_boosts_cannot_be_named_as_an_owner() {
     let world = World::new();
     let (owner, lock) = (world.space.thread(), world.space.map(1));
     owner.refuse_boosts();
-    world.set(lock, owner.tid().0 as u32);
+    world.set(lock, owner.local_id().0 as u32);
     assert_eq!(world.futexes.lock_pi(&world.main, Word::private(lock), PAST), Err(Error::Denied));
 }
 

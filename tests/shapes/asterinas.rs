@@ -130,7 +130,7 @@ mod tests {
 
             let list = usize::from_ne_bytes([1, 2, 3, 4, 5, 6, 7, 8]);
             assert_eq!(call(Syscall::SetRobustList, [list, 24, 0, 0, 0, 0]).raw(), 0);
-            let tid = thread.tid().0 as usize;
+            let tid = thread.local_id().0 as usize;
             assert_eq!(call(Syscall::GetRobustList, [tid, head.0, length.0, 0, 0, 0]).raw(), 0);
             assert_eq!(bytes(UserAddr(head.0 - 1), 10), [0, 1, 2, 3, 4, 5, 6, 7, 8, 0]);
         }

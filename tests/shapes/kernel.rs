@@ -186,7 +186,7 @@ impl<S: Shape> Task for Thread<S> {
         self.blocking_scheduler().unpark();
     }
 
-    fn sleep(&self, deadline: Option<Deadline>) -> impl Future<Output = ()> + Send {
+    fn park_async(&self, deadline: Option<Deadline>) -> impl Future<Output = ()> + Send {
         assert_interrupts_on();
         S::sleep(self, deadline)
     }

@@ -129,7 +129,7 @@ mod tests {
         let (space, [killed, heir]) =
             (&kernel.process.space, [1, 2].map(|p| kernel.process.thread(p)));
         let lock = space.map(1);
-        space.store(lock, Size::U32, killed.tid().0).unwrap();
+        space.store(lock, Size::U32, killed.local_id().0).unwrap();
         let locking = queue(&kernel, &heir, lock, LOCK_PI);
         assert_eq!(killed.effective_priority(), Priority(2));
 
@@ -138,7 +138,7 @@ mod tests {
         assert_eq!(space.faults(), 0);
         assert_eq!(result(locking), 0);
         let word = space.load(lock, Size::U32).unwrap() as u32;
-        assert_eq!(word & !WAITERS, OWNER_DIED | heir.tid().0 as u32);
+        assert_eq!(word & !WAITERS, OWNER_DIED | heir.local_id().0 as u32);
     }
 
     #[test]
@@ -165,7 +165,7 @@ mod tests {
         for (field, value) in [(head, entry.0), (head.offset(8), 8), (entry, head.0)] {
             space.store(field, Size::U64, value as u64).unwrap();
         }
-        space.store(lock, Size::U32, killed.tid().0 | u64::from(WAITERS)).unwrap();
+        space.store(lock, Size::U32, killed.local_id().0 | u64::from(WAITERS)).unwrap();
         killed.state().set_robust_list(Width::Bits64, head);
         let waiting = queue(&kernel, &waiter, lock, WAIT);
 

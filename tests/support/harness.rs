@@ -103,7 +103,7 @@ impl Harness for Hosted {
     }
 
     fn kernel_thread(&self) -> Option<TaskId> {
-        Some(self.kernel_thread.tid())
+        Some(self.kernel_thread.local_id())
     }
 
     fn increment(&self, addr: UserAddr) -> bool {

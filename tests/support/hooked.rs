@@ -55,7 +55,7 @@ pub trait Kernel: Clone + Send + Sync + 'static {
     }
 
     fn tid(&self, thread: &Thread) -> TaskId {
-        thread.tid()
+        thread.local_id()
     }
 
     fn find(&self, thread: &Thread, id: TaskId) -> Option<Hooked<Self>> {
@@ -111,7 +111,7 @@ impl<K> Hooked<K> {
 
     /// The thread id, as a lock word holds it.
     pub fn tid(&self) -> u32 {
-        self.thread().tid().0.try_into().unwrap()
+        self.thread().local_id().0.try_into().unwrap()
     }
 
     /// The priority that the kernel would run the task at.
@@ -182,8 +182,8 @@ impl<K: Kernel> Mm for Memory<K> {
         self.backing(addr, access)
     }
 
-    fn is_mapped(&self, addr: UserAddr) -> bool {
-        K::run(Hook::IsMapped, || self.inner().is_mapped(addr))
+    fn has_mapping(&self, addr: UserAddr) -> bool {
+        K::run(Hook::IsMapped, || self.inner().has_mapping(addr))
     }
 
     fn untag(&self, addr: UserAddr) -> UserAddr {
@@ -209,7 +209,7 @@ impl<K: Kernel> Task for Hooked<K> {
         K::run(Hook::Id, || self.kernel().id(self))
     }
 
-    fn tid(&self) -> TaskId {
+    fn local_id(&self) -> TaskId {
         K::run(Hook::Tid, || self.kernel().tid(self))
     }
 
@@ -237,7 +237,7 @@ impl<K: Kernel> Task for Hooked<K> {
         K::run(Hook::Unpark(self.thread().id()), || self.thread().unpark());
     }
 
-    fn sleep(&self, deadline: Option<Deadline>) -> impl Future<Output = ()> + Send {
+    fn park_async(&self, deadline: Option<Deadline>) -> impl Future<Output = ()> + Send {
         K::sleep(self, deadline)
     }
 

@@ -127,7 +127,7 @@ impl<L: RawMutex + Send + Sync + 'static> Harness for Rig<L> {
     }
 
     fn kernel_thread(&self) -> Option<TaskId> {
-        Some(self.task(self.hosted.space(), self.kernel_thread.clone()).tid())
+        Some(self.task(self.hosted.space(), self.kernel_thread.clone()).local_id())
     }
 
     fn with_parker(&self, task: &Flawed, body: impl FnOnce(&dyn Parker)) -> bool {

@@ -114,11 +114,11 @@ impl Mm for FlawedMm {
         }
     }
 
-    fn is_mapped(&self, addr: UserAddr) -> bool {
+    fn has_mapping(&self, addr: UserAddr) -> bool {
         match self.kernel.flaw {
             Flaw::MappedMeansReadable => self.space.backing(addr, Access::Read).is_ok(),
             Flaw::MappedMeansUser => self.space.is_user(addr),
-            _ => self.space.is_mapped(addr),
+            _ => self.space.has_mapping(addr),
         }
     }
 

@@ -58,7 +58,7 @@ impl Flawed {
 
     /// Makes this the task that the calling host thread runs.
     pub fn enter(&self) {
-        IS_IN_NAMESPACE.set(self.thread().tid() != self.thread().id());
+        IS_IN_NAMESPACE.set(self.thread().local_id() != self.thread().id());
     }
 
     pub fn thread(&self) -> &Thread {
@@ -100,20 +100,20 @@ impl Task for Flawed {
         match self.flaw() {
             Flaw::IdOfProcess => TaskId(1),
             Flaw::IdIsPointer => TaskId(0xffff_8000_0000_0000 + 64 * self.thread().id().0),
-            Flaw::IdIsLocal => self.thread().tid(),
+            Flaw::IdIsLocal => self.thread().local_id(),
             _ => self.thread().id(),
         }
     }
 
-    fn tid(&self) -> TaskId {
+    fn local_id(&self) -> TaskId {
         match self.flaw() {
             Flaw::IdIsPointer | Flaw::TidIsGlobal | Flaw::LocksHoldGlobalTid => self.id(),
             Flaw::TidInCallersNamespace
-                if IS_IN_NAMESPACE.get() && self.id() == self.thread().tid() =>
+                if IS_IN_NAMESPACE.get() && self.id() == self.thread().local_id() =>
             {
                 TaskId(0)
             }
-            _ => self.thread().tid(),
+            _ => self.thread().local_id(),
         }
     }
 
@@ -197,9 +197,9 @@ impl Task for Flawed {
         }
     }
 
-    async fn sleep(&self, deadline: Option<Deadline>) {
+    async fn park_async(&self, deadline: Option<Deadline>) {
         match self.flaw() {
-            Flaw::SleepHasNoTimer => self.thread().sleep(None).await,
+            Flaw::SleepHasNoTimer => self.thread().park_async(None).await,
             Flaw::SleepIgnoresSignals if deadline.is_none() => std::future::pending().await,
             _ => once(|waker| self.wake_on_interrupt(deadline, waker)).await,
         }

@@ -46,7 +46,7 @@ impl Task for Thread {
         TaskId(self.tracee.0 as u64)
     }
 
-    fn tid(&self) -> TaskId {
+    fn local_id(&self) -> TaskId {
         TaskId(self.local_ids.first().map_or(self.tracee.0, |local| local.id) as u64)
     }
 
