@@ -52,8 +52,8 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// for `dead` afterwards.
     ///
     /// The dead task's futures can be dropped at any time later. A wait that is polled after all, or
-    /// that begins after all, ends with [`Error::Interrupted`](crate::Error::Interrupted).
-    /// A wake that had counted the task stays spent.
+    /// that begins after all, ends with [`Error::Interrupted`], unless a wake or a lock reaches it
+    /// first. Such a lock is passed on, and such a wake stays spent.
     pub fn withdraw(&self, dead: &T) {
         const { assert!(T::WITHDRAWS, "`Futexes::withdraw` needs `Task::WITHDRAWS`") };
         self.system().graph.withdraw(dead);

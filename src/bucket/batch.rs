@@ -114,10 +114,12 @@ impl<T: Task, const N: usize> Batch<T, N> {
     /// Unparks them, in order. No lock is held.
     #[inline]
     pub(super) fn unpark(&mut self) {
-        let mut handles = self.0.as_mut_ptr_range();
+        let count = self.0.len();
         // SAFETY: the vector forgets its handles, and each is then read once.
         unsafe {
             self.0.set_len(0);
+            let start = self.0.as_mut_ptr();
+            let mut handles = start..start.add(count);
             run_to_end(move || {
                 (!handles.is_empty())
                     .then(|| {
