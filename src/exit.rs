@@ -22,7 +22,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// wait has ended or been dropped. It may sleep. It cannot fail: a bad list ends its own walk,
     /// and a word that a rival keeps rewriting is left as it is.
     pub fn exit(&self, task: &T) {
-        run_steps(task, on_signal(task), || Exit::new(self, task, false));
+        run_steps(task, on_signal(task), Exit::new(self, task, false));
     }
 
     /// The async form of [`exit`](Self::exit). Poll it to its end.
@@ -36,7 +36,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// `exit` first, then change the id, and then call this: nobody can name the old id as an
     /// owner in between.
     pub fn exec(&self, task: &T) {
-        run_steps(task, on_signal(task), || Exit::new(self, task, true));
+        run_steps(task, on_signal(task), Exit::new(self, task, true));
     }
 
     /// The async form of [`exec`](Self::exec). Poll it to its end.

@@ -36,7 +36,6 @@ impl<T, L: RawMutex> Nodes<T, L> {
     }
 
     /// The table for words that name no node.
-    #[inline]
     pub(crate) fn default(&self) -> &Table<T, L> {
         &self.default
     }

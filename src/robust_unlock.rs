@@ -42,7 +42,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         count: usize,
         bitset: Bitset,
     ) -> Result<usize> {
-        let unlock = || RobustUnlock::new(self, task, word, slot, Some((count, bitset)));
+        let unlock = RobustUnlock::new(self, task, word, slot, Some((count, bitset)));
         run_steps(task, on_signal(task), unlock)
     }
 
@@ -53,8 +53,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
     /// As `unlock_pi`; [`Error::Fault`] if the slot cannot be written, though the lock has been
     /// released. If that is the slot of the task's own robust list, the list is unregistered.
     pub fn robust_unlock_pi(&self, task: &T, word: Word, slot: PendingSlot) -> Result<()> {
-        run_steps(task, on_signal(task), || RobustUnlock::new(self, task, word, slot, None))
-            .map(drop)
+        run_steps(task, on_signal(task), RobustUnlock::new(self, task, word, slot, None)).map(drop)
     }
 }
 

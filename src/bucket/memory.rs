@@ -74,7 +74,6 @@ impl<V> Array<V> {
 impl<V> Deref for Array<V> {
     type Target = [V];
 
-    #[inline]
     fn deref(&self) -> &[V] {
         // SAFETY: `values` covers what `new` wrote, which lives as long as the array.
         unsafe { self.values.as_ref() }

@@ -20,7 +20,6 @@ pub(crate) enum Handle<T> {
 }
 
 impl<T: Task> Handle<T> {
-    #[inline]
     pub(crate) fn wake(self) {
         match self {
             Self::Task(task) => task.unpark(),
@@ -87,7 +86,6 @@ intrusive_adapter!(pub(super) InList<T> = UnsafeRef<Node<T>>: Node<T> { list_lin
 pub(super) type NodeList<T> = LinkedList<InList<T>>;
 
 impl<T> Node<T> {
-    #[inline]
     pub(super) fn new() -> Self {
         Self {
             list_link: LinkedListLink::new(),
@@ -107,7 +105,6 @@ impl<T> Node<T> {
 
     /// The address of the bucket that the node is in, or why it is in none. Lock that bucket and
     /// look again before trusting it.
-    #[inline]
     pub(crate) fn place(&self) -> Result<*mut (), Unqueued> {
         // Acquire pairs with the Release in `NodeRef::release`.
         let place = self.place.load(Ordering::Acquire);
@@ -121,13 +118,11 @@ impl<T> Node<T> {
     }
 
     /// Whether another task has ended the wait.
-    #[inline]
     pub(crate) fn is_over(&self) -> bool {
         self.place().is_err_and(|why| why != Unqueued::Idle)
     }
 
     /// Puts the node on `key` in the bucket at `place`. The caller owns it, and links it in next.
-    #[inline]
     pub(super) fn address(&self, place: *mut (), key: &Key, arrival: u64) {
         self.key.set(key.into());
         self.arrival.set(arrival);
@@ -135,17 +130,14 @@ impl<T> Node<T> {
         self.place.store(place, Ordering::Relaxed);
     }
 
-    #[inline]
     pub(super) fn key(&self) -> Key {
         self.key.get().into()
     }
 
-    #[inline]
     pub(super) fn matches(&self, bitset: Bitset) -> bool {
         self.bitset.get().0 & bitset.0 != 0
     }
 
-    #[inline]
     pub(super) fn order(&self) -> Order {
         (Reverse(self.priority.get()), self.arrival.get())
     }
@@ -169,7 +161,6 @@ impl<T> NodeRef<'_, T> {
     /// # Safety
     ///
     /// Whenever the result is used, the node is alive and the caller owns its fields.
-    #[inline]
     pub(crate) unsafe fn new(node: NonNull<Node<T>>) -> Self {
         Self(node, PhantomData)
     }
@@ -177,51 +168,42 @@ impl<T> NodeRef<'_, T> {
     /// # Safety
     ///
     /// As for [`new`](Self::new).
-    #[inline]
     pub(super) unsafe fn from_link(link: UnsafeRef<Node<T>>) -> Self {
         // SAFETY: a link is never null; the rest is the caller's promise.
         unsafe { Self::new(NonNull::new_unchecked(UnsafeRef::into_raw(link))) }
     }
 
-    #[inline]
     pub(crate) fn as_ptr(self) -> NonNull<Node<T>> {
         self.0
     }
 
     /// The pointer in the form that the collections store.
-    #[inline]
     pub(super) fn as_link(self) -> UnsafeRef<Node<T>> {
         // SAFETY: a node is pinned, and is unlinked before it is dropped.
         unsafe { UnsafeRef::from_raw(self.0.as_ptr()) }
     }
 
-    #[inline]
     pub(super) fn fields(&self) -> &Node<T> {
         // SAFETY: the contract of `new`.
         unsafe { self.0.as_ref() }
     }
 
-    #[inline]
     pub(crate) fn key(self) -> Key {
         self.fields().key()
     }
 
-    #[inline]
     pub(crate) fn kind(self) -> Kind {
         self.fields().kind.get()
     }
 
-    #[inline]
     pub(crate) fn priority(self) -> Priority {
         self.fields().priority.get()
     }
 
-    #[inline]
     pub(crate) fn order(self) -> Order {
         self.fields().order()
     }
 
-    #[inline]
     pub(crate) fn replace_handle(self, handle: Option<Handle<T>>) -> Option<Handle<T>> {
         self.fields().handle.replace(handle)
     }
@@ -231,7 +213,6 @@ impl<T> NodeRef<'_, T> {
     /// # Safety
     ///
     /// The node is linked in no queue. Unless the caller is its task, it is not used again.
-    #[inline]
     pub(crate) unsafe fn release(self, why: Unqueued) {
         // SAFETY: the node is alive until this store lands. The reference covers the atomic alone.
         let place = unsafe { &(*self.0.as_ptr()).place };

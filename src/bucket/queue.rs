@@ -42,14 +42,12 @@ pub(crate) struct Selection {
 
 impl Selection {
     /// Up to `count` waiters of `kind`, of any bitset, a batch at a time.
-    #[inline]
     pub(crate) const fn new(kind: Kind, count: usize) -> Self {
         let bitset = Bitset::ANY;
         Self { kind, bitset, wanted: count, chosen: 0, is_invalid: false, is_batched: true }
     }
 
     /// Up to `count` of the plain waiters that share a bit with `bitset`.
-    #[inline]
     pub(crate) const fn plain(count: usize, bitset: Bitset) -> Self {
         Self { bitset, ..Self::new(Kind::Plain, count) }
     }
@@ -63,13 +61,11 @@ impl Selection {
         self.kind
     }
 
-    #[inline]
     fn count(&mut self, taken: usize) {
         self.wanted -= taken;
         self.chosen += taken;
     }
 
-    #[inline]
     pub(super) fn result(&self) -> Result<usize> {
         valid(!self.is_invalid).map(|()| self.chosen)
     }
@@ -163,14 +159,12 @@ impl<T> Queue<T> {
     }
 
     /// A number above all that came before, to tell the order of events in this bucket.
-    #[inline]
     pub(super) fn tick(&mut self) -> u64 {
         self.clock = self.clock.wrapping_add(1);
         self.clock
     }
 
     /// The first PI or Zircon waiter of `kind` on `key`.
-    #[inline]
     pub(crate) fn first(&self, key: &Key, kind: Kind) -> Option<NodeRef<'_, T>> {
         // SAFETY: it is in this queue, which the result borrows.
         let front = unsafe { NodeRef::new(self.pi.front().get_ptr()?) };
@@ -190,7 +184,6 @@ impl<T> Queue<T> {
     }
 
     /// Whether there are only plain waiters, and no wake is under way.
-    #[inline]
     pub(super) fn is_all_plain(&self) -> bool {
         self.pi.is_empty() && self.backlogs.is_empty()
     }
@@ -228,7 +221,6 @@ impl<T> Queue<T> {
     /// # Safety
     ///
     /// It is in no queue and is not chosen, and stays alive and in place until it is unlinked.
-    #[inline]
     pub(super) unsafe fn link(&mut self, node: NodeRef<'_, T>, kind: Kind) {
         node.fields().kind.set(kind);
         if kind == Kind::Plain {
@@ -267,7 +259,6 @@ impl<T> Queue<T> {
 
     /// Does one batch of the choosing for a wake that is under way on `key`. Returns whether the
     /// word is free of it. If not, unlock and try again.
-    #[inline]
     pub(super) fn settle(&mut self, key: &Key) -> bool {
         self.backlogs.is_empty() || self.help_wake(key)
     }

@@ -34,7 +34,6 @@ impl<T: Task> Drop for Loan<'_, T> {
 
 impl<'a, T: Task, S: Default> Slots<'a, T, S> {
     /// Makes `count` slots, or none if there is no memory for them.
-    #[inline]
     pub(crate) fn new(task: &'a T, count: usize) -> Self {
         let (spilled, _loan) = match count {
             0..=INLINE => (Array::EMPTY, None),
@@ -54,12 +53,10 @@ impl<'a, T: Task, S: Default> Slots<'a, T, S> {
         Ok((Array::new(&mut memory, count, |_| Ok(S::default()))?, loan))
     }
 
-    #[inline]
     pub(crate) fn as_slice(&self) -> &[S] {
         self.inline.get(..self.count).unwrap_or(&self.spilled)
     }
 
-    #[inline]
     pub(crate) fn pinned(self: Pin<&Self>) -> impl Iterator<Item = Pin<&S>> {
         // SAFETY: no method moves a slot, and `Slots` is `Unpin` only if `S` is.
         self.get_ref().as_slice().iter().map(|slot| unsafe { Pin::new_unchecked(slot) })

@@ -24,14 +24,12 @@ pub(crate) struct Entry<T> {
 }
 
 impl<T> Entry<T> {
-    #[inline]
     pub(crate) fn new() -> Self {
         let (task, is_pi, is_listed) = (Cell::new(TaskId(0)), Cell::new(false), Cell::new(false));
         Self { node: Node::new(), link: RBTreeLink::new(), task, is_pi, is_listed }
     }
 
     /// Whether the entry's own task has listed it. No other task may ask.
-    #[inline]
     pub(crate) fn is_listed(&self) -> bool {
         self.is_listed.get()
     }

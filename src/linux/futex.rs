@@ -6,7 +6,7 @@ use super::call::{Call, Syscall};
 use super::request::{Request, Sleeper};
 use super::{timespec, wake_op};
 use crate::contract::{
-    Bitset, Clock, Deadline, Error, Nanos, Result, Task, UserAddr, Width, Word, valid,
+    Bitset, Clock, Deadline, Error, Nanos, Result, Task, UserAddr, Watch, Width, Word, valid,
 };
 use crate::futexes::Futexes;
 use crate::pi::{LockPi, WaitRequeuePi};
@@ -32,6 +32,7 @@ const PRIVATE: u32 = 128;
 const CLOCK_REALTIME: u32 = 256;
 const ROBUST_UNLOCK: u32 = 512;
 const ROBUST_LIST32: u32 = 1024;
+const FLAGS: u32 = PRIVATE | CLOCK_REALTIME | ROBUST_UNLOCK | ROBUST_LIST32;
 
 /// The operation, if the call is `futex`. The flags that only some operations take stay in.
 fn op(call: &Call) -> Option<u32> {
@@ -48,6 +49,20 @@ fn is_futex(call: &Call) -> bool {
 pub(super) fn private_wake(call: &Call) -> Option<(Word, usize)> {
     (is_futex(call) && call.uint::<1>() == WAKE | PRIVATE)
         .then(|| (Word::private(call.addr::<0>()), at_least_one(call.int::<2>())))
+}
+
+#[inline]
+pub(super) fn is_untimed_private_wait(call: &Call) -> bool {
+    let op = call.uint::<1>() ^ PRIVATE;
+    let is_wait = is_futex(call) && (op == WAIT || op & !CLOCK_REALTIME == WAIT_BITSET);
+    is_wait && call.addr::<3>().0 == 0 && call.resumed.is_none()
+}
+
+/// What a call that waits on its first word waits for.
+#[inline]
+pub(super) fn watch(call: &Call) -> Watch {
+    let watch = first(call).holds(call.uint::<2>().into());
+    if call.uint::<1>() & !FLAGS == WAIT_BITSET { watch.with_bitset(bitset(call)) } else { watch }
 }
 
 pub(super) fn is_robust_unlock(call: &Call) -> bool {
@@ -150,7 +165,7 @@ fn wake_op<T: Task, L: RawMutex>(
 
 /// Decodes a call that may block. The fourth argument of these points to a timeout.
 pub(super) fn decode(task: &impl Task, call: &Call) -> Attempt<Sleeper> {
-    let op = call.uint::<1>() & !(PRIVATE | CLOCK_REALTIME | ROBUST_UNLOCK | ROBUST_LIST32);
+    let op = call.uint::<1>() & !FLAGS;
     let is_realtime = call.uint::<1>() & CLOCK_REALTIME != 0;
     let deadline = match call.addr::<3>() {
         _ if call.resumed.is_some() => call.resumed,
@@ -166,10 +181,9 @@ pub(super) fn decode(task: &impl Task, call: &Call) -> Attempt<Sleeper> {
     if call.uint::<1>() & ROBUST_UNLOCK != 0 || (is_realtime && matches!(op, WAIT | LOCK_PI)) {
         return Err(Error::Unsupported.into());
     }
-    let watch = first(call).holds(call.uint::<2>().into());
+    let watch = watch(call);
     let request = match op {
-        WAIT => Request::Wait(watch),
-        WAIT_BITSET => Request::Wait(watch.with_bitset(bitset(call))),
+        WAIT | WAIT_BITSET => Request::Wait(watch),
         WAIT_REQUEUE_PI => Request::WaitRequeuePi(WaitRequeuePi { watch, lock: second(call) }),
         _ => Request::LockPi(LockPi(first(call))),
     };

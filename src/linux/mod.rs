@@ -49,7 +49,7 @@ pub fn syscall<T: Task, L: RawMutex>(futexes: &Futexes<T, L>, task: &T, call: Ca
 }
 
 /// As [`syscall`], but the call sleeps and learns of signals through `parker`.
-#[inline]
+#[inline(always)] // An empty wake makes no call.
 pub fn syscall_with<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
@@ -64,29 +64,56 @@ pub fn syscall_with<T: Task, L: RawMutex>(
     let call = call.with_width(call.width);
     match call.syscall {
         Syscall::FutexWaitv => block_on_array(futexes, task, parker, &call),
+        _ if futex::is_untimed_private_wait(&call) => wait(futexes, task, parker, &call),
         _ if may_block(&call) => block(futexes, task, parker, &call),
+        _ if futex::is_robust_unlock(&call) => robust_unlock(futexes, task, parker, &call),
         _ => run(futexes, task, parker, &call),
     }
 }
 
-/// Makes a call that cannot block.
+/// Makes the commonest wait, which has nothing in user memory to decode.
 #[inline(never)] // A private wake needs none of its frame.
+fn wait<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    parker: &(impl Parker + ?Sized),
+    call: &Call,
+) -> Outcome {
+    let watch = futex::watch(call);
+    Outcome::of_wait(
+        Restart::IfRestartable,
+        futexes.wait_with(task, parker, watch, None).map(|()| 0),
+    )
+}
+
+/// Makes a call that cannot block.
+#[inline(never)] // As for `wait`.
 fn run<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     parker: &(impl Parker + ?Sized),
     call: &Call,
 ) -> Outcome {
+    Outcome::of(retry(
+        task,
+        || interruption(task, parker, None),
+        |keys| immediate(futexes, task, keys, call),
+    ))
+}
+
+#[inline(never)] // As for `wait`.
+fn robust_unlock<T: Task, L: RawMutex>(
+    futexes: &Futexes<T, L>,
+    task: &T,
+    parker: &(impl Parker + ?Sized),
+    call: &Call,
+) -> Outcome {
     let give_up = || interruption(task, parker, None);
-    Outcome::of(if futex::is_robust_unlock(call) {
-        run_steps(task, give_up, || futex::robust_unlock(futexes, task, call))
-    } else {
-        retry(task, give_up, |keys| immediate(futexes, task, keys, call))
-    })
+    Outcome::of(run_steps(task, give_up, futex::robust_unlock(futexes, task, call)))
 }
 
 /// Makes a call that may block on one word.
-#[inline(never)] // As for `run`.
+#[inline(never)] // As for `wait`.
 fn block<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
@@ -119,7 +146,7 @@ fn decode_blocking<T: Task, L: RawMutex>(
 }
 
 /// Makes a `futex_waitv`.
-#[inline(never)] // As for `run`.
+#[inline(never)] // As for `wait`.
 fn block_on_array<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,

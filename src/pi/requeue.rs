@@ -107,7 +107,7 @@ fn serve<'a, T: Task, L: RawMutex>(
     let lookahead = &update.look_ahead(searched);
 
     update.hold_cpu();
-    let wakeups = pin!(PiWakeups::<T, L>::new(update));
+    let wakeups = pin!(PiWakeups::<T, L, 1>::new(update));
     let pair = &mut Pair::lock_words((source.bucket, from), (lock.site.bucket, to));
     pair.target().announce();
     source.word.compare(task.mm(), expected)?;

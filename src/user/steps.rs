@@ -28,14 +28,12 @@ pub(crate) trait Steps {
     fn can_restart(&self) -> bool;
 }
 
-/// Runs the steps that `start` makes to their end. `give_up` is as for [`retry`].
-#[inline(never)] // Its frame is on the stack of no other call.
+/// Runs `steps` to their end. `give_up` is as for [`retry`].
 pub(crate) fn run_steps<S: Steps>(
     task: &impl Task,
     give_up: impl Fn() -> Result<()>,
-    start: impl FnOnce() -> S,
+    mut steps: S,
 ) -> S::Output {
-    let mut steps = start();
     loop {
         let give_up = give_up_step(steps.can_restart(), &give_up);
         let result = retry(task, give_up, |keys| steps.attempt(keys));
