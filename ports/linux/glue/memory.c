@@ -10,10 +10,15 @@
 #include "port.h"
 
 bool kfutex_kernel_load(void *thread, uintptr_t addr, u32 *value) {
+    bool loaded = false;
     pagefault_disable();
-    int error = __get_user(*value, (u32 __user *)addr);
+    u32 __user *word = masked_user_access_begin((u32 __user *)addr);
+    unsafe_get_user(*value, word, out);
+    loaded = true;
+out:
+    user_access_end();
     pagefault_enable();
-    return !error;
+    return loaded;
 }
 
 bool kfutex_kernel_compare_exchange(void *thread, uintptr_t addr, u32 *value, u32 desired) {
