@@ -78,7 +78,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "pass the links to a new owner",
         site: ("graph/cycle.rs", "pass"),
-        pattern: "o.since <= check.stamp",
+        pattern: "o.since <= stamp",
         replacement: "true",
         catcher: model("cycle::of_a_new_zircon_owner_against_a_check_of_the_old"),
     },

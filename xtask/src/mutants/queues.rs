@@ -77,7 +77,14 @@ pub const MUTANTS: &[Mutant] = &[
     },
     Mutant {
         name: "touch a node after releasing it",
-        site: ("bucket/wakeups.rs", "release"),
+        site: ("bucket/batch.rs", "release"),
+        pattern: "node.release(Unqueued::Woken)",
+        replacement: "node.release(Unqueued::Woken); node.kind();",
+        catcher: model("crowd::against_a_cancelled_future"),
+    },
+    Mutant {
+        name: "touch the first waiter after releasing it",
+        site: ("bucket/batch.rs", "wake"),
         pattern: "node.release(Unqueued::Woken)",
         replacement: "node.release(Unqueued::Woken); node.kind();",
         catcher: model("wait::against_wake"),
@@ -119,6 +126,20 @@ pub const MUTANTS: &[Mutant] = &[
         catcher: model("crowd::against_an_arrival"),
     },
     Mutant {
+        name: "wake one while a wake is choosing",
+        site: ("bucket/batch.rs", "wake"),
+        pattern: "!queue.is_all_plain()",
+        replacement: "false",
+        catcher: model("crowd::against_a_wake_of_one"),
+    },
+    Mutant {
+        name: "wake a group while a wake is choosing",
+        site: ("bucket/batch.rs", "wake_group"),
+        pattern: "!queue.is_all_plain()",
+        replacement: "false",
+        catcher: model("crowd::against_a_wake_of_two"),
+    },
+    Mutant {
         name: "go on after helping with one batch",
         site: ("bucket/queue.rs", "help_wake"),
         pattern: "backlog.selection.set(selection)",
@@ -154,11 +175,11 @@ pub const MUTANTS: &[Mutant] = &[
         catcher: model("crowd::against_a_requeue_to_it"),
     },
     Mutant {
-        name: "name an owner while a wake is choosing",
+        name: "join a Zircon futex while a wake is choosing",
         site: ("pi/zircon.rs", "begin"),
         pattern: "bucket.settle(&key)",
         replacement: "true",
-        catcher: model("crowd::of_zircon_waiters_against_a_new_owner"),
+        catcher: model("crowd::of_zircon_waiters_against_an_arrival"),
     },
     Mutant {
         name: "let a chosen waiter leave as not woken",
@@ -213,8 +234,8 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "keep a future's old waker",
         site: ("sleep.rs", "run"),
-        pattern: "sleep.rearm(handle)",
-        replacement: "",
+        pattern: "!sleep.is_woken()",
+        replacement: "false",
         catcher: model("wait::new_waker_against_wake"),
     },
     Mutant {
@@ -243,8 +264,8 @@ pub const MUTANTS: &[Mutant] = &[
         site: ("bucket/wakeups.rs", "start_any"),
         pattern: "release_into(&mut this.batch, bucket, key, &mut selection)",
         replacement: "release_into(&mut this.batch, bucket, key, &mut selection);
-            unpark(&mut this.batch)",
-        catcher: model("wait::against_wake"),
+            this.batch.unpark()",
+        catcher: model("crowd::against_a_new_waker"),
     },
     Mutant {
         name: "choose a node without writing it back",
@@ -286,7 +307,7 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "list a wait without looking for the mark",
         site: ("bucket/waiter.rs", "list"),
-        pattern: "task.state().has_exited()",
+        pattern: "is_withdrawn(task)",
         replacement: "false",
         catcher: withdrawal_model("withdraw::against_the_first_poll_of_a_wait"),
     },
@@ -358,8 +379,8 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "queue a newcomer ahead of its equals",
         site: ("bucket/groups.rs", "push"),
-        pattern: "unsafe { members(head) }.push_back(node.as_link())",
-        replacement: "unsafe { members(head) }.push_front(node.as_link())",
+        pattern: "members(head.fields()).push_back(node.as_link())",
+        replacement: "members(head.fields()).push_front(node.as_link())",
         catcher: test("model", "plain_calls_on_one_bucket"),
     },
 ];

@@ -97,6 +97,20 @@ fn a_walk_against_a_requeue_pi() {
     });
 }
 
+/// A change of priority starts no walk from a task that is not flagged as waiting. So either the
+/// change sees the flag, or the task sees the change.
+#[test]
+fn the_end_of_a_boost_against_the_start_of_a_wait() {
+    Search::preempting(4).expect(&[(Ok((0, 1)), 3)], |k| {
+        let [waiter, owner, booster] = &k.tasks([3, 1, 9]);
+        k.hold(owner, B);
+        k.hold(waiter, C);
+        let boost = k.locker(booster, C);
+        let _wait = k.race((|| k.condvar_sleeper(waiter), || drop(boost)));
+        (k.requeue_all_pi(owner, 0), owner.runs_at())
+    });
+}
+
 #[test]
 fn the_end_of_a_boost_against_a_requeue_pi() {
     Search::preempting(4).expect(&[(Ok((0, 1)), 3)], |k| {

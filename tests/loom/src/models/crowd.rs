@@ -95,6 +95,25 @@ fn against_a_new_waker() {
     });
 }
 
+/// Races a wake of `N`, which is few enough for a short cut, against that of a crowd of `N` more.
+fn against_a_wake_of<const N: usize>(k: &Kernel) -> (bool, usize, usize) {
+    let [more, waker] = &k.tasks([0; 2]);
+    let waits = [(); N].map(|()| k.sleeper(more, X));
+    let result = against(k, || || k.wake(waker, X, N).unwrap());
+    assert_eq!(waits.map(|wait| wait.settle()), [Ok(()); N]);
+    result
+}
+
+#[test]
+fn against_a_wake_of_one() {
+    Search::FULL.expect(&[(false, 1, 0), (false, 0, 1), (true, 0, 1)], against_a_wake_of::<1>);
+}
+
+#[test]
+fn against_a_wake_of_two() {
+    Search::FULL.expect(&[(false, 2, 0), (false, 0, 2), (true, 0, 2)], against_a_wake_of::<2>);
+}
+
 /// Neither wake spends itself on a waiter that the other has chosen.
 #[test]
 fn against_another_large_wake() {
@@ -155,6 +174,22 @@ fn of_zircon_waiters_against_a_boost_and_a_signal() {
         let (status, _, ()) = k.race((|| wait.interrupt(), wake_all, || k.set_priority(last, 2)));
         assert_eq!(crowd.map(|wait| wait.settle()), [Status::OK; 2]);
         status
+    });
+}
+
+#[test]
+fn of_zircon_waiters_against_an_arrival() {
+    let (woken, left) = (Status::OK, Status::INTERNAL_INTR_RETRY);
+    Search::preempting(3).expect(&[(false, woken), (false, left), (true, left)], |k| {
+        let ([waker, new], crowd) = (&k.tasks([0, 9]), &k.tasks([2; 3]));
+        let [mut front, _second, _third] =
+            crowd.each_ref().map(|task| k.zircon_sleeper(task, A, None));
+        let nobody = zircon::Owner::None;
+        let mut wait =
+            Job::new(new, zircon::wait_async(k, new, A, 0, nobody, zircon::TIME_INFINITE));
+        let arrive = || (front.poll().is_ready(), wait.poll());
+        let ((has_begun, polled), _) = k.race((arrive, || zircon::wake(k, waker, A, u32::MAX)));
+        (has_begun, wait.settle_after(polled))
     });
 }
 
