@@ -69,7 +69,7 @@ struct Exit<'a, T: Task, L: RawMutex> {
 
 /// What an exit does next.
 enum Step {
-    TakeList(Width),
+    FindList(Width),
     WalkList(Width, RobustWalk),
     /// This comes after the walks, so a locker that finds the owner gone also finds the word marked.
     PassOnLocks,
@@ -79,17 +79,24 @@ enum Step {
 
 impl<'a, T: Task, L: RawMutex> Exit<'a, T, L> {
     fn new(futexes: &'a Futexes<T, L>, task: &'a T, lives_on: bool) -> Self {
-        Self { futexes, task, lives_on, step: Step::TakeList(Width::Bits64) }
+        Self { futexes, task, lives_on, step: Step::FindList(Width::Bits64) }
     }
 
     /// Goes on from a step that is done, or has failed.
     fn advance(&mut self) -> ControlFlow<()> {
+        // The task forgets an address only now, so an exit that is made again finds what is left.
+        let state = self.task.state();
+        match self.step {
+            Step::WalkList(width, _) => state.set_robust_list(width, UserAddr(0)),
+            Step::WakeJoiner(_) => state.set_clear_child_tid(UserAddr(0)),
+            _ => {}
+        }
         self.step = match self.step {
-            Step::TakeList(Width::Bits64) | Step::WalkList(Width::Bits64, _) => {
-                Step::TakeList(Width::Bits32)
+            Step::FindList(Width::Bits64) | Step::WalkList(Width::Bits64, _) => {
+                Step::FindList(Width::Bits32)
             }
-            Step::TakeList(_) | Step::WalkList(..) => Step::PassOnLocks,
-            Step::PassOnLocks => match self.task.state().take_clear_child_tid() {
+            Step::FindList(_) | Step::WalkList(..) => Step::PassOnLocks,
+            Step::PassOnLocks => match state.clear_child_tid() {
                 UserAddr(0) => return ControlFlow::Break(()),
                 addr => Step::ClearChildTid(addr),
             },
@@ -106,8 +113,8 @@ impl<T: Task, L: RawMutex> Steps for Exit<'_, T, L> {
     fn attempt(&mut self, keys: &Keys) -> Attempt<ControlFlow<()>> {
         let (futexes, task) = (self.futexes, self.task);
         match &mut self.step {
-            &mut Step::TakeList(width) => {
-                if let Some(walk) = RobustWalk::take(task, width) {
+            &mut Step::FindList(width) => {
+                if let Some(walk) = RobustWalk::of(task, width) {
                     self.step = Step::WalkList(width, walk);
                     return Ok(ControlFlow::Continue(()));
                 }

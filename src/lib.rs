@@ -46,7 +46,7 @@ mod contract;
 mod key;
 mod user;
 
-// Queues: where waiters are kept. All raw pointers are here.
+// Queues: where waiters are kept. All pointers to waiters are here.
 #[expect(unsafe_code)]
 mod bucket;
 #[expect(unsafe_code)]

@@ -59,10 +59,9 @@ pub(crate) struct RobustWalk {
 }
 
 impl RobustWalk {
-    /// Takes the list for pointers of `width` from the task, if it has one.
-    pub(crate) fn take(task: &impl Task, width: Width) -> Option<Self> {
+    /// Starts on the task's list for pointers of `width`, if it has one.
+    pub(crate) fn of(task: &impl Task, width: Width) -> Option<Self> {
         let head = task.state().robust_list(width);
-        task.state().set_robust_list(width, UserAddr(0));
         (head.0 != 0).then_some(Self {
             step: Step::ReadHead,
             width,

@@ -89,6 +89,9 @@ pub trait Cancel: Future {
     /// Ends the wait now, as a signal would. The result is success if a wake or the lock had
     /// reached it, and if not, the error that a signal gives: usually [`Error::Interrupted`].
     ///
+    /// It awaits nothing. If a dead owner's lock has reached it and the word's page is absent, it
+    /// calls [`Mm::fault_in`](crate::Mm::fault_in), and gives [`Error::Fault`] if that fails.
+    ///
     /// A wait ends once. Polling or cancelling it again gives [`Error::Invalid`].
     fn cancel(self: Pin<&mut Self>) -> Self::Output;
 }
@@ -107,7 +110,7 @@ pub(crate) fn future<'a, T: Task, S: Sleep<T> + 'a>(
         deadline,
         stage: Stage::Begin,
         retry,
-        start_alarm: T::park_async,
+        start_alarm: alarm::<T>,
         alarm: None,
     }
 }
@@ -260,4 +263,9 @@ where
         };
         self.end(resumed.err().unwrap_or(Error::Interrupted))
     }
+}
+
+/// [`Task::park_async`], behind a type that is known to be `Send` whatever lifetimes `T` names.
+fn alarm<T: Task>(task: &T, deadline: Option<Deadline>) -> impl Future<Output = ()> + Send {
+    task.park_async(deadline)
 }

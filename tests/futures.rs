@@ -3,14 +3,15 @@
 mod support;
 
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Wake, Waker};
 
 use kfutex::hosted::Thread;
 use kfutex::linux::{self, Call, Syscall};
 use kfutex::zircon::{self, Owner, Status, TIME_INFINITE};
-use kfutex::{Cancel, Error, Priority, Result, Task, UserAddr, Word};
+use kfutex::{Builder, Cancel, Clock, Deadline, Error, Futexes, Nanos, Priority, Result};
+use kfutex::{Task, TaskId, TaskState, UserAddr, Word};
 use support::abi::{LOCK_PI, PRIVATE, WAIT, WAITERS};
 use support::{Job, World};
 
@@ -236,4 +237,61 @@ fn every_future_can_move_between_threads() {
     elsewhere(linux::syscall_async(futexes, main, Call::new(Syscall::Futex, [0; 6])));
     elsewhere(zircon::wait_async(futexes, main, addr, 0, Owner::None, 0));
     assert!(futexes.is_idle());
+}
+
+/// A task whose type names a lifetime, which the compiler forgets when it looks into a future.
+#[derive(Clone)]
+struct Handle<X>(X);
+
+impl Task for Handle<&'static Thread> {
+    type Mm = <Thread as Task>::Mm;
+
+    fn mm(&self) -> &Self::Mm {
+        self.0.mm()
+    }
+
+    fn id(&self) -> TaskId {
+        self.0.id()
+    }
+
+    fn state(&self) -> &TaskState {
+        self.0.state()
+    }
+
+    fn now(&self, clock: Clock) -> Nanos {
+        self.0.now(clock)
+    }
+
+    fn park(&self, deadline: Option<Deadline>) {
+        self.0.park(deadline);
+    }
+
+    fn unpark(&self) {
+        self.0.unpark();
+    }
+}
+
+#[test]
+fn a_block_that_awaits_any_call_can_move_between_threads_though_its_task_names_a_lifetime() {
+    static THREAD: OnceLock<Thread> = OnceLock::new();
+    let space = World::new().space;
+    let (task, addr) = (Handle(THREAD.get_or_init(|| space.thread())), space.map(1));
+    let (watch, lock) = (Word::private(addr).holds(1), Word::private(addr.offset(4)));
+    let futexes: Futexes<Handle<&Thread>> = Builder::new(1).build().unwrap();
+    let block = async move {
+        let (futexes, task) = (&futexes, &task);
+        assert_eq!(futexes.wait_async(task, watch, None).await, Err(Error::Mismatch));
+        assert_eq!(futexes.waitv_async(task, &[watch], None).await, Err(Error::Mismatch));
+        assert_eq!(futexes.lock_pi_async(task, lock, None).await, Err(Error::Unsupported));
+        let requeued = futexes.wait_requeue_pi_async(task, watch, lock, None).await;
+        assert_eq!(requeued, Err(Error::Unsupported));
+        let status = zircon::wait_async(futexes, task, addr, 1, Owner::None, 0).await;
+        assert_eq!(status, Error::Unsupported.into());
+        futexes.exec_async(task).await;
+        futexes.exit_async(task).await;
+        let call = Call::new(Syscall::Futex, [addr.0, WAIT | PRIVATE, 1, 0, 0, 0]);
+        linux::syscall_async(futexes, task, call).await.raw()
+    };
+    let result = std::thread::spawn(|| Job::new(block).finish()).join().unwrap();
+    assert_eq!(result, -Error::Mismatch.errno() as isize);
 }

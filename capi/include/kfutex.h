@@ -284,7 +284,8 @@ int kfutex_wait_start(kfutex_waiter *waiter, kfutex_task *task, uintptr_t addr, 
 
 /* Returns 0 if the wait is over without having taken a wake, and the callback will never run.
  * Returns -KFUTEX_EAGAIN if the callback has run or is about to, or the wait was cancelled before.
- * Anyone may call it once kfutex_wait_start has returned 0. The waiter must outlive the call. */
+ * Anyone may call it once kfutex_wait_start has returned 0. The waiter must outlive the call,
+ * and must not be started again before the call has returned. */
 int kfutex_wait_cancel(kfutex_waiter *waiter);
 
 /* ---- futex_waitv on more than two words. Without this it is -KFUTEX_ENOMEM. */

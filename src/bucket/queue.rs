@@ -8,8 +8,8 @@
 //! one step to every observer, though no hold is long, and nobody ever waits for the waker. The
 //! waiters that others choose for it gather in the backlog, and the waker unparks them.
 //!
-//! A change of priority is the one thing that does not wait its turn. It moves a Zircon waiter within
-//! a frozen word, and so counts as having come before the wake.
+//! A change of priority does not wait its turn. It moves a Zircon waiter within a frozen
+//! word, and so counts as having come before the wake.
 
 use core::cell::UnsafeCell;
 use core::cmp::Reverse;

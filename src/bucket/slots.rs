@@ -20,15 +20,17 @@ pub(crate) struct Slots<'a, T: Task, S> {
 }
 
 /// Memory from [`Task::lend_memory`], which is given back when this is dropped.
-struct Loan<'a, T: Task>(&'a T, NonNull<[MaybeUninit<u8>]>);
+struct Loan<'a, T: Task>(&'a T, Lent);
 
-// SAFETY: the pointer stands for a `&'static mut` to bytes, and tasks are `Sync`.
-unsafe impl<T: Task> Send for Loan<'_, T> {}
+struct Lent(NonNull<[MaybeUninit<u8>]>);
+
+// SAFETY: the pointer stands for a `&'static mut` to bytes.
+unsafe impl Send for Lent {}
 
 impl<T: Task> Drop for Loan<'_, T> {
     fn drop(&mut self) {
         // SAFETY: it was a `&'static mut`, and the array in it is gone.
-        self.0.return_memory(unsafe { self.1.as_mut() });
+        self.0.return_memory(unsafe { self.1.0.as_mut() });
     }
 }
 
@@ -44,10 +46,11 @@ impl<'a, T: Task, S: Default> Slots<'a, T, S> {
 
     #[inline(never)] // Its frame is gone before the wait begins.
     fn spill(task: &'a T, count: usize) -> Result<(Array<S>, Option<Loan<'a, T>>)> {
-        let loan = task.lend_memory(Array::<S>::layout(count)?).map(|lent| Loan(task, lent.into()));
+        let loan =
+            task.lend_memory(Array::<S>::layout(count)?).map(|lent| Loan(task, Lent(lent.into())));
         let mut memory = match &loan {
             // SAFETY: it was a `&'static mut`, and only the array uses it until the loan is dropped.
-            Some(Loan(_, lent)) => Memory::Region(unsafe { &mut *lent.as_ptr() }),
+            Some(Loan(_, Lent(lent))) => Memory::Region(unsafe { &mut *lent.as_ptr() }),
             None => Memory::Heap,
         };
         Ok((Array::new(&mut memory, count, |_| Ok(S::default()))?, loan))

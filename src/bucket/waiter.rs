@@ -20,12 +20,12 @@ pub(crate) struct Waiter<'a, T: Task, L: RawMutex> {
     entry: Entry<T>,
     lists: Cell<Option<&'a WaitLists<T, L>>>,
     /// Invariant, so that the waiter cannot join a bucket that it outlives.
-    _buckets: PhantomData<*mut &'a Bucket<T, L>>,
+    _buckets: PhantomData<fn(&'a Bucket<T, L>) -> &'a Bucket<T, L>>,
 }
 
 // SAFETY: other threads reach the node under a bucket lock only, and all that they take from it is
-// the handle. The waiter takes locks from whichever thread it is on.
-unsafe impl<T: Task, L: RawMutex + Sync> Send for Waiter<'_, T, L> {}
+// the handle. A bound on `Task` here would keep a future from being `Send` if `T` names a lifetime.
+unsafe impl<T: Send> Send for Entry<T> {}
 
 impl<'a, T: Task, L: RawMutex> Waiter<'a, T, L> {
     #[inline]

@@ -54,8 +54,8 @@ pub enum Inheritance {
 ///
 /// If a hook unwinds, the call leaves nothing queued, locked or boosted once its future, if it has
 /// one, is dropped. An `exit` must then be made again, and a `prepare_park` may be left standing. A
-/// panic in `id`, `local_id`, `state` or `clone` is memory-safe, but can leave a futex without its owner. A
-/// hook that panics again during the clean-up aborts.
+/// panic in `id`, `local_id`, `state` or `clone` is memory-safe, but can leave a futex without its
+/// owner. A hook that panics again during the clean-up aborts.
 ///
 /// # Parking
 ///
@@ -211,8 +211,9 @@ pub trait Task: Clone + Send + Sync {
 
     /// Keeps the calling CPU from switching tasks until [`enable_preemption`](Self::enable_preemption).
     ///
-    /// The library does this while it passes an owned futex on and unparks the new owner. A caller
-    /// preempted in between would hold up whoever comes to wait for that owner, however urgent.
+    /// The library does this while it passes an owned futex on and unparks the new owner, and while
+    /// it requeues waiters behind an owner and lends their priority along that owner's chain. A
+    /// caller preempted in between would hold up those waiters, however urgent.
     /// Locks are taken in between, so a kernel whose lock sleeps leaves both hooks empty, as does
     /// one that is never preempted in kernel mode. In a `withdraw`, `self` is the dead task.
     fn disable_preemption(&self) {}
@@ -292,8 +293,8 @@ impl TaskState {
         UserAddr(self.robust_lists[width as usize].load(Relaxed))
     }
 
-    pub(crate) fn take_clear_child_tid(&self) -> UserAddr {
-        UserAddr(self.clear_child_tid.swap(0, Relaxed))
+    pub(crate) fn clear_child_tid(&self) -> UserAddr {
+        UserAddr(self.clear_child_tid.load(Relaxed))
     }
 
     /// The highest priority among those who wait for this task.

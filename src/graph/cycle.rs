@@ -203,9 +203,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         } else {
             self.report_owner(edge, None);
             let owner = &mut self.detach(&mut visit.bucket, &key);
-            if id != self.caller_id {
-                self.unpark(edge);
-            }
+            self.unpark(edge);
             // SAFETY: the edge is in this bucket and holds no ownership, and is not used again.
             unsafe { visit.bucket.remove(edge.node(), Unqueued::Deadlocked) };
             self.attach(owner, &mut visit.bucket, &key);

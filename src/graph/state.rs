@@ -71,10 +71,11 @@ impl<T: Task, L: RawMutex> Graph<T, L> {
             let edge = EdgeRef::new(edge);
             edge.is_stale.swap(true, Ordering::AcqRel);
             let bucket = (*edge.entry.node.place().ok()?.cast::<Bucket<T, L>>()).lock();
-            bucket.holds(&edge.entry.node).then(|| {
-                edge.is_stale.store(false, Ordering::Relaxed);
-                Visit { edge, bucket, _list: list }
-            })
+            if !bucket.holds(&edge.entry.node) {
+                return None;
+            }
+            edge.is_stale.store(false, Ordering::Relaxed);
+            Some(Visit { edge, bucket, _list: list })
         }
     }
 }

@@ -84,7 +84,7 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         self.unparked.set(self.unparked.take().or_else(|| edge.node().replace_handle(None)));
     }
 
-    /// Turns preemption off until the unparks are done. No lock is held.
+    /// Turns preemption off until the unparks, walks and checks are done. No lock is held.
     pub(crate) fn hold_cpu(&self) {
         if !self.holds_cpu.get() {
             self.caller.disable_preemption();
@@ -256,15 +256,14 @@ impl<'a, T: Task, L: RawMutex> Update<'a, T, L> {
         if let Some(handle) = self.unparked.take() {
             handle.wake();
         }
-        if self.holds_cpu.replace(false) {
-            self.caller.enable_preemption();
-        }
         self.raises.set(0);
         if let Some(slot) = self.walks.iter().find(|slot| { slot.get().0 } != NOBODY) {
             let Walk(id, raises) = slot.replace(Walk(NOBODY, 0));
             repeat_on_unwind(|| self.walk(id, raises));
         } else if self.check.get().is_some() {
             self.check_futex();
+        } else if self.holds_cpu.replace(false) {
+            self.caller.enable_preemption();
         } else if self.reports_crowd.get() {
             self.report_crowd();
             self.reports_crowd.set(false);

@@ -26,8 +26,8 @@ pub(crate) struct PiWaiter<'a, T: Task, L: RawMutex> {
 }
 
 // SAFETY: other threads reach the edge under the locks that its fields name, and tasks are `Send`
-// and `Sync`. The waiter takes those locks from whichever thread it is on.
-unsafe impl<T: Task, L: RawMutex + Sync> Send for PiWaiter<'_, T, L> {}
+// and `Sync`. As for a plain waiter, the bound does not name `Task`.
+unsafe impl<T: Send + Sync> Send for Edge<T> {}
 
 impl<'a, T: Task, L: RawMutex> PiWaiter<'a, T, L> {
     #[inline]

@@ -36,7 +36,9 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         let (graph, (bucket, key)) = (self.graph()?, self.locate_zircon(task, addr)?);
         if bucket.may_have_waiters() {
             let update = Update::new(graph, task);
-            wake.hold_cpu(&update);
+            if matches!(wake, Wake::SingleOwner | Wake::Release(1)) {
+                update.hold_cpu();
+            }
             let wakeups = pin!(PiWakeups::<T, L, BATCH>::new(&update));
             let mut bucket = bucket.lock_word(&key);
             if let Some(woken) = wake.start(wakeups, &mut bucket, &key, false) {
@@ -64,7 +66,7 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
         // The source's is dropped last, since the caller is most often that futex's owner.
         let of_source = &Update::new(graph, task);
         let of_target = &Update::new(graph, task);
-        op.wake.hold_cpu(of_target);
+        of_target.hold_cpu();
         let wakeups = pin!(PiWakeups::<T, L>::new(of_source));
         loop {
             let held = owner.map(|owner| graph.hold_task(owner.task.id()));
@@ -113,12 +115,6 @@ impl<T: Task, L: RawMutex> Futexes<T, L> {
 }
 
 impl Wake {
-    fn hold_cpu<T: Task, L: RawMutex>(self, update: &Update<'_, T, L>) {
-        if matches!(self, Self::SingleOwner | Self::Release(1)) {
-            update.hold_cpu();
-        }
-    }
-
     /// Takes the futex from its owner and wakes. Returns the task that is to own it next, which
     /// cannot exit before the bucket is unlocked.
     fn start<'a, T: Task, L: RawMutex, const N: usize>(

@@ -36,7 +36,7 @@ pub(crate) trait PollRetry<'a, T> {
 }
 
 #[inline]
-pub(crate) fn polled_retry<'a, T: Task + 'a>() -> impl PollRetry<'a, T> {
+pub(crate) fn polled_retry<'a, T: Task + 'a>() -> impl PollRetry<'a, T> + Send {
     Polled { resolve: resolve::<T>, stopped: None }
 }
 

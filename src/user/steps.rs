@@ -43,12 +43,13 @@ pub(crate) fn run_steps<S: Steps>(
     }
 }
 
-/// The async form of [`run_steps`].
-pub(crate) async fn run_steps_async<S: Steps>(
+/// The async form of [`run_steps`]. The output has a parameter of its own, without which the future
+/// is not `Send` if the task's type names a lifetime.
+pub(crate) async fn run_steps_async<V>(
     task: &impl Task,
     give_up: impl Fn() -> Result<()> + Copy,
-    mut steps: S,
-) -> S::Output {
+    mut steps: impl Steps<Output = V>,
+) -> V {
     loop {
         for _ in 0..STEPS_PER_POLL {
             let give_up = give_up_step(steps.can_restart(), give_up);

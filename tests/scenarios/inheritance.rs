@@ -98,3 +98,50 @@ fn when_a_timeout_races_the_unlock_and_a_third_locker_an_error_never_leaves_its_
     assert!(results.iter().all(|result| matches!(result, Ok(()) | Err(Error::TimedOut))));
     assert!(results.contains(&Ok(())) && results.contains(&Err(Error::TimedOut)));
 }
+
+#[test]
+fn a_requeue_lends_its_waiters_priority_along_the_chain_before_it_can_be_preempted() {
+    for zircon_wakes in [None, Some(0), Some(1), Some(2)] {
+        let s = Stage::new();
+        let (owner, last, urgent) = (s.task(), s.task(), s.task_at(90));
+        let (source, target) = (s.page(), s.held_by(&owner));
+        let (watch, lock) = (Word::private(source).holds(0), Word::private(target));
+        let _owner = s.lock_pi(&owner, Word::private(s.held_by(&last)), None).asleep();
+        let woken = 0..zircon_wakes.unwrap_or(0);
+        let zircons = woken.map(|_| s.zx_sleeper(99, source, None));
+        let _zircons: Vec<_> =
+            zircons.chain(zircon_wakes.map(|_| s.zx_block(&urgent, source, None))).collect();
+        let _linux =
+            zircon_wakes.is_none().then(|| s.wait_requeue_pi(&urgent, watch, lock, None).asleep());
+
+        let mut lent = Vec::new();
+        let note = |hook| {
+            if hook == Hook::EnablePreemption {
+                lent.push([&owner, &last].map(|task| task.effective_priority().0));
+            }
+        };
+        observe(note, || match zircon_wakes {
+            Some(wakes) => s.zx_requeue([source, target], wakes, 1, Some(&owner)),
+            None => _ = s.futexes.requeue_pi(&s.main, watch, lock, 0).unwrap(),
+        });
+        assert_eq!(lent, [[90, 90]], "{zircon_wakes:?}");
+    }
+}
+
+#[test]
+fn a_task_whose_own_requeue_closes_a_cycle_has_its_wait_woken() {
+    let mut refusals = 0;
+    at_every_step(|step| {
+        let s = Stage::new();
+        let (owner, watch) = (s.task(), Word::private(s.page()).holds(0));
+        let [theirs, mine] = [&owner, &s.main].map(|task| Word::private(s.held_by(task)));
+        let waiter = s.wait_requeue_pi(&s.main, watch, theirs, None).asleep();
+        let requeue = || s.futexes.requeue_pi(&s.main, watch, theirs, 0);
+        let (requeued, locker) = step.race(requeue, || s.lock_pi(&owner, mine, None));
+        if requeued.is_ok() && s.futexes.waiters() == 1 && locker.is_asleep() {
+            refusals += 1;
+            assert_eq!(waiter.end(), Err(Error::Deadlock));
+        }
+    });
+    assert_ne!(refusals, 0);
+}

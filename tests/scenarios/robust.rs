@@ -1,6 +1,8 @@
 //! Threads that die in the middle of a robust lock or unlock.
 
-use kfutex::{UserAddr, Word};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use kfutex::{Task, UserAddr, Word};
 
 use crate::stage::*;
 use crate::support::abi::{OWNER_DIED, WAITERS};
@@ -83,4 +85,25 @@ fn an_entry_may_be_freed_at_every_step_after_its_lock_is_released() {
         freed.is_some()
     });
     assert!(freed.iter().filter(|freed| **freed).count() > 1);
+}
+
+#[test]
+fn an_exit_that_is_made_again_after_a_panic_does_all_that_was_left() {
+    let panics = (0..).take_while(|&fuse| {
+        let s = Stage::new();
+        let (owner, tid) = (s.task(), s.page());
+        let list = s.robust_list(&owner, 3);
+        s.set(tid, 1);
+        owner.state().set_clear_child_tid(tid);
+        let joiner = s.sleeper(Word::shared(tid).holds(1));
+        let mut hooks = 0..;
+        let burn = |_| assert_ne!(hooks.next(), Some(fuse), "the planned panic");
+        let exit = AssertUnwindSafe(|| observe(burn, || s.futexes.exit(&owner)));
+        let has_panicked = catch_unwind(exit).is_err();
+        s.futexes.exit(&owner);
+        assert_eq!([0, 1, 2].map(|at| s.get(list.lock(at))), [OWNER_DIED; 3], "hook {fuse}");
+        assert_eq!((s.get(tid), joiner.end()), (0, Ok(())), "hook {fuse}");
+        has_panicked
+    });
+    assert!(panics.count() > 10);
 }
