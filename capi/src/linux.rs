@@ -6,9 +6,9 @@ use kfutex::linux::{self, Call, Outcome, Restart, Syscall};
 use kfutex::{Clock, Deadline, Error, Nanos, Requeue, Result, UserAddr, Width};
 
 use crate::abi::{self, kfutex_linux_call, kfutex_task};
-use crate::init::enter;
+use crate::init::{Futexes, enter};
 use crate::status::{checked, count, status, valid};
-use crate::thread::{Thread, clock_number};
+use crate::thread::{Lent, Thread, clock_number};
 use crate::wait::word;
 
 fn syscall(number: u32) -> Option<Syscall> {
@@ -55,6 +55,17 @@ fn options(raw: &kfutex_linux_call) -> Result<(Width, Option<Deadline>)> {
     Ok((width, Some(Deadline::new(clock, Nanos(raw.deadline)))))
 }
 
+#[inline(never)] // A native `futex` needs none of its frame.
+fn any_call(futexes: &Futexes, thread: &Lent, raw: &kfutex_linux_call) -> Result<Outcome> {
+    let syscall = syscall(raw.syscall).ok_or(Error::Unsupported)?;
+    let (width, resumed) = options(raw)?;
+    let mut call = Call::new(syscall, raw.args).with_width(width);
+    if let Some(deadline) = resumed {
+        call = call.resume(deadline);
+    }
+    Ok(linux::syscall(futexes, thread, call))
+}
+
 /// The restart code for `rule`. It prepares `raw` if that is to be passed again.
 fn restart(rule: Restart, raw: &mut kfutex_linux_call) -> u32 {
     match rule {
@@ -77,13 +88,13 @@ pub unsafe extern "C" fn kfutex_linux_syscall(
     let serve = || {
         // SAFETY: the kernel lends the task and the call.
         let ((futexes, thread), raw) = unsafe { (enter(task)?, checked(call)?.as_mut()) };
-        let syscall = syscall(raw.syscall).ok_or(Error::Unsupported)?;
-        let (width, resumed) = options(raw)?;
-        let mut call = Call::new(syscall, raw.args).with_width(width);
-        if let Some(deadline) = resumed {
-            call = call.resume(deadline);
-        }
-        Ok(match linux::syscall(futexes, &thread, call) {
+        // Nearly every call is this one, and it is shorter when it is compiled apart.
+        let outcome = if (raw.syscall, raw.flags) == (abi::KFUTEX_SYS_FUTEX, 0) {
+            linux::syscall(futexes, &thread, Call::new(Syscall::Futex, raw.args))
+        } else {
+            any_call(futexes, &thread, raw)?
+        };
+        Ok(match outcome {
             Outcome::Interrupted(rule) => -(restart(rule, raw) as isize),
             outcome => outcome.raw(),
         })

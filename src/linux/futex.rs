@@ -51,11 +51,16 @@ pub(super) fn private_wake(call: &Call) -> Option<(Word, usize)> {
         .then(|| (Word::private(call.addr::<0>()), at_least_one(call.int::<2>())))
 }
 
+/// The word, value and bitset of the call, if it is a private wait with no timeout.
 #[inline]
-pub(super) fn is_untimed_private_wait(call: &Call) -> bool {
-    let op = call.uint::<1>() ^ PRIVATE;
-    let is_wait = is_futex(call) && (op == WAIT || op & !CLOCK_REALTIME == WAIT_BITSET);
-    is_wait && call.addr::<3>().0 == 0 && call.resumed.is_none()
+pub(super) fn untimed_private_wait(call: &Call) -> Option<(UserAddr, u32, Bitset)> {
+    let bitset = match call.uint::<1>() ^ PRIVATE {
+        WAIT => Bitset::ANY,
+        op if op & !CLOCK_REALTIME == WAIT_BITSET => bitset(call),
+        _ => return None,
+    };
+    (is_futex(call) && call.addr::<3>().0 == 0 && call.resumed.is_none())
+        .then(|| (call.addr::<0>(), call.uint::<2>(), bitset))
 }
 
 /// What a call that waits on its first word waits for.

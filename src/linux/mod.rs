@@ -34,7 +34,7 @@ use lock_api::RawMutex;
 pub use self::call::{Call, Syscall};
 pub use self::outcome::{Delivery, Outcome, Restart};
 use self::request::{Request, Sleeper};
-use crate::contract::{Parker, Result, Task, TaskParker};
+use crate::contract::{Bitset, Parker, Result, Task, TaskParker, UserAddr, Word};
 use crate::futexes::Futexes;
 use crate::sleep;
 use crate::user::{
@@ -43,7 +43,7 @@ use crate::user::{
 use crate::waitv::Waitv;
 
 /// Makes `call` for `task`, and blocks if the call does.
-#[inline]
+#[inline(always)] // As for `syscall_with`.
 pub fn syscall<T: Task, L: RawMutex>(futexes: &Futexes<T, L>, task: &T, call: Call) -> Outcome {
     syscall_with(futexes, task, &TaskParker(task), call)
 }
@@ -56,34 +56,37 @@ pub fn syscall_with<T: Task, L: RawMutex>(
     parker: &(impl Parker + ?Sized),
     call: Call,
 ) -> Outcome {
-    // The commonest call of all comes first.
+    // The two commonest calls come first.
     if let Some((word, count)) = futex::private_wake(&call) {
         return Outcome::of(futexes.wake(task, word, count));
     }
-    // A copy, so that the call above need not be put in memory for these.
+    if let Some((addr, value, bitset)) = futex::untimed_private_wait(&call) {
+        let result = wait(futexes, task, parker, addr, value, bitset);
+        return Outcome::of_wait(Restart::IfRestartable, result.map(|()| 0));
+    }
+    // A copy, so that the calls above need not be put in memory for these.
     let call = call.with_width(call.width);
     match call.syscall {
         Syscall::FutexWaitv => block_on_array(futexes, task, parker, &call),
-        _ if futex::is_untimed_private_wait(&call) => wait(futexes, task, parker, &call),
         _ if may_block(&call) => block(futexes, task, parker, &call),
         _ if futex::is_robust_unlock(&call) => robust_unlock(futexes, task, parker, &call),
         _ => run(futexes, task, parker, &call),
     }
 }
 
-/// Makes the commonest wait, which has nothing in user memory to decode.
+/// Makes the commonest wait, which has nothing in user memory to decode. Its arguments all fit in
+/// registers.
 #[inline(never)] // A private wake needs none of its frame.
 fn wait<T: Task, L: RawMutex>(
     futexes: &Futexes<T, L>,
     task: &T,
     parker: &(impl Parker + ?Sized),
-    call: &Call,
-) -> Outcome {
-    let watch = futex::watch(call);
-    Outcome::of_wait(
-        Restart::IfRestartable,
-        futexes.wait_with(task, parker, watch, None).map(|()| 0),
-    )
+    addr: UserAddr,
+    value: u32,
+    bitset: Bitset,
+) -> Result<()> {
+    let watch = Word::private(addr).holds(value.into()).with_bitset(bitset);
+    futexes.block_on_word(task, parker, &watch, &None)
 }
 
 /// Makes a call that cannot block.
