@@ -21,8 +21,35 @@ const RUNS: u64 = 9;
 thread_local! {
     static DEPTH: Cell<u32> = const { Cell::new(0) };
     static TAKEN_AT: Cell<Option<Instant>> = const { Cell::new(None) };
-    /// The longest hold so far, or nothing while holds are not being measured.
-    static LONGEST: Cell<Option<Duration>> = const { Cell::new(None) };
+    /// The holds so far, or nothing while holds are not being measured.
+    static HOLDS: Cell<Option<Holds>> = const { Cell::new(None) };
+}
+
+#[derive(Clone, Copy, Default)]
+struct Holds {
+    longest: Duration,
+    total: Duration,
+    count: u32,
+}
+
+impl Holds {
+    fn of(call: impl FnOnce()) -> Self {
+        HOLDS.set(Some(Self::default()));
+        call();
+        HOLDS.take().unwrap()
+    }
+
+    fn and(self, hold: Duration) -> Self {
+        Self { longest: self.longest.max(hold), total: self.total + hold, count: self.count + 1 }
+    }
+
+    fn longest(self) -> Duration {
+        self.longest
+    }
+
+    fn mean(self) -> Duration {
+        self.total / self.count
+    }
 }
 
 /// The default lock, with a clock around each outermost hold.
@@ -30,7 +57,7 @@ struct MeasuringLock(SpinLock);
 
 impl MeasuringLock {
     fn note_taken() {
-        if DEPTH.replace(DEPTH.get() + 1) == 0 && LONGEST.get().is_some() {
+        if DEPTH.replace(DEPTH.get() + 1) == 0 && HOLDS.get().is_some() {
             TAKEN_AT.set(Some(Instant::now()));
         }
     }
@@ -55,23 +82,18 @@ unsafe impl RawMutex for MeasuringLock {
         if DEPTH.replace(DEPTH.get() - 1) == 1
             && let Some(taken_at) = TAKEN_AT.take()
         {
-            LONGEST.set(LONGEST.get().max(Some(taken_at.elapsed())));
+            let hold = taken_at.elapsed();
+            HOLDS.set(HOLDS.get().map(|holds| holds.and(hold)));
         }
         // SAFETY: the caller holds this lock, and so the inner one.
         unsafe { self.0.unlock() }
     }
 }
 
-fn longest_hold(call: impl FnOnce()) -> Duration {
-    LONGEST.set(Some(Duration::ZERO));
-    call();
-    LONGEST.take().unwrap()
-}
-
 /// Samples `run`, less the clock's own share of a hold, which would draw every ratio towards one.
 fn side(name: String, mut run: impl FnMut() -> Duration + 'static) -> Side<'static> {
     let lock = kfutex::lock_api::Mutex::<MeasuringLock, ()>::new(());
-    let empty = (0..1_000).map(|_| longest_hold(|| drop(lock.lock()))).min().unwrap();
+    let empty = (0..1_000).map(|_| Holds::of(|| drop(lock.lock())).longest).min().unwrap();
     Side::least_of(name, RUNS, move || run().saturating_sub(empty).max(Duration::from_nanos(1)))
 }
 
@@ -80,19 +102,21 @@ fn futexes() -> &'static kfutex::Futexes<Thread, MeasuringLock> {
 }
 
 pub fn wakes(report: &mut Report) {
-    let [few, many] = report.measure([100, 20_000].map(wake));
+    let [few, many] = report.measure([100, 20_000].map(|count| wake(count, Holds::longest)));
     report.row("Longest hold in a wake of 20000", &many, &few, Target::Ratio(5.0));
+    let [few, many] = report.measure([100, 20_000].map(|count| wake(count, Holds::mean)));
+    report.row("Mean hold in a wake of 20000", &many, &few, Target::None);
 }
 
-fn wake(count: usize) -> Side<'static> {
+fn wake(count: usize, figure: fn(Holds) -> Duration) -> Side<'static> {
     let (futexes, task, [cell]) = (futexes(), kernel::thread(), kernel::words());
     side(format!("of {count}"), move || {
         let wait = |_| asleep(futexes.wait_async(&task, word(cell).holds(0), None));
         let mut crowd: Vec<_> = (0..count).map(wait).collect();
-        let longest =
-            longest_hold(|| assert_eq!(futexes.wake(&task, word(cell), usize::MAX), Ok(count)));
+        let holds =
+            Holds::of(|| assert_eq!(futexes.wake(&task, word(cell), usize::MAX), Ok(count)));
         assert!(crowd.iter_mut().all(|wait| poll(wait.as_mut()) == Poll::Ready(Ok(()))));
-        longest
+        figure(holds)
     })
 }
 
@@ -104,5 +128,5 @@ pub fn boosts(report: &mut Report) {
 
 fn boost(owners: usize) -> Side<'static> {
     let round = chain(futexes(), owners);
-    side(format!("through {owners}"), move || longest_hold(&round))
+    side(format!("through {owners}"), move || Holds::of(&round).longest)
 }
