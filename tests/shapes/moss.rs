@@ -126,11 +126,11 @@ mod tests {
     #[test]
     fn a_killed_owners_lock_passes_on_while_its_page_is_absent() {
         let kernel = Kernel::<This>::new();
-        let (space, [killed, heir]) =
+        let (space, [killed, next]) =
             (&kernel.process.space, [1, 2].map(|p| kernel.process.thread(p)));
         let lock = space.map(1);
         space.store(lock, Size::U32, killed.local_id().0).unwrap();
-        let locking = queue(&kernel, &heir, lock, LOCK_PI);
+        let locking = queue(&kernel, &next, lock, LOCK_PI);
         assert_eq!(killed.effective_priority(), Priority(2));
 
         space.evict(lock);
@@ -138,7 +138,7 @@ mod tests {
         assert_eq!(space.faults(), 0);
         assert_eq!(result(locking), 0);
         let word = space.load(lock, Size::U32).unwrap() as u32;
-        assert_eq!(word & !WAITERS, OWNER_DIED | heir.local_id().0 as u32);
+        assert_eq!(word & !WAITERS, OWNER_DIED | next.local_id().0 as u32);
     }
 
     #[test]
