@@ -20,7 +20,7 @@ pub(crate) struct Waiter<'a, T: Task, L: RawMutex> {
     entry: Entry<T>,
     lists: Cell<Option<&'a WaitLists<T, L>>>,
     /// Invariant, so that the waiter cannot join a bucket that it outlives.
-    _buckets: PhantomData<fn(&'a Bucket<T, L>) -> &'a Bucket<T, L>>,
+    _buckets: PhantomData<Cell<&'a Bucket<T, L>>>,
 }
 
 // SAFETY: other threads reach the node under a bucket lock only, and all that they take from it is
