@@ -28,6 +28,13 @@ static void *wait_on_three(void *third) {
     return (void *)CALL(SYS_futex_waitv, list, 3, 0, NULL, 0);
 }
 
+/* A guest that has no clock but its tick would round every timeout up to milliseconds. */
+static void timers_are_precise(void) {
+    struct timespec step;
+    OK(clock_getres(CLOCK_MONOTONIC, &step));
+    EQUAL(step.tv_nsec, 1);
+}
+
 static void every_call_is_served(void) {
     struct wide_time past = {0, 1};
     EQUAL(futex(&word, FUTEX_WAIT_PRIVATE, 0, &(struct timespec){0, 1}), -ETIMEDOUT);
@@ -235,6 +242,7 @@ int main(int count, char **arguments) {
     if (count > 1 && strcmp(arguments[1], "wake") == 0)
         return futex(&word, FUTEX_WAKE_PRIVATE, 1, NULL) != 0;
     setvbuf(stdout, NULL, _IONBF, 0);
+    RUN(timers_are_precise);
     RUN(every_call_is_served);
     RUN(a_vfork_child_shares_futexes_until_it_execs);
     RUN(a_pi_word_holds_ids_of_the_namespace);

@@ -52,6 +52,11 @@ impl Engine {
         Ok(if fs::read_to_string(memo)? == "true" { Self::Kvm } else { Self::Emulator })
     }
 
+    /// How fast the guest's time-stamp counter runs. Under emulation Linux cannot measure that.
+    fn kilohertz(self) -> u64 {
+        if self == Self::Counter { 1_000_000 } else { host_kilohertz() }
+    }
+
     fn arguments(self) -> &'static str {
         match self {
             Self::Kvm => "-accel kvm -cpu host",
@@ -132,11 +137,32 @@ impl Machine<'_> {
         qemu.args(["-nodefaults", "-nic", "none", "-display", "none", "-no-reboot", "-m", "1G"]);
         // Without ACPI, Linux finds one CPU in each socket.
         qemu.args(["-smp", &format!("{0},sockets={0}", self.cpus)]);
-        qemu.args(["-serial", "file:log", "-serial", "stdio", "-append", COMMAND_LINE]);
+        qemu.args(["-serial", "file:log", "-serial", "stdio"]);
+        qemu.arg("-append")
+            .arg(format!("{COMMAND_LINE} tsc_early_khz={}", self.engine.kilohertz()));
         qemu.arg("-kernel").arg(self.kernel).arg("-initrd").arg(archive);
         qemu.stdout(Stdio::piped()).stderr(File::create(dir.join("errors"))?);
         Ok(qemu)
     }
+}
+
+#[cfg(target_arch = "x86_64")]
+fn host_kilohertz() -> u64 {
+    // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
+    let now = || (std::time::Instant::now(), unsafe { std::arch::x86_64::_rdtsc() });
+    let mut rates = [(); 5].map(|()| {
+        let (start, first) = now();
+        std::thread::sleep(std::time::Duration::from_millis(10));
+        let (end, last) = now();
+        (last.wrapping_sub(first) as f64 / (end - start).as_secs_f64() / 1000.0) as u64
+    });
+    rates.sort_unstable();
+    rates[rates.len() / 2]
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+fn host_kilohertz() -> u64 {
+    unreachable!("the command refuses other hosts")
 }
 
 /// Copies without waiting for the end of a line.
