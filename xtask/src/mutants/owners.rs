@@ -99,9 +99,9 @@ pub const MUTANTS: &[Mutant] = &[
     Mutant {
         name: "pass on PI locks before the robust walk",
         site: ("exit.rs", "attempt"),
-        pattern: "RobustWalk::take(task, width)",
+        pattern: "RobustWalk::of(task, width)",
         replacement: "futexes.graph().map(|graph| graph.disown_all(task, false));
-            RobustWalk::take(task, width)",
+            RobustWalk::of(task, width)",
         catcher: model("pi_exit::robust_against_lock"),
     },
     Mutant {
