@@ -81,7 +81,7 @@ fn package() -> Result<PathBuf> {
     let manifest = format!(
         r#"package = {{ name = "sanitize", edition = "2024" }}
 workspace = {{}}
-dependencies.kfutex = {{ path = {root:?}, features = ["std"] }}
+dependencies.kfutex = {{ path = {root:?}, features = ["std", "testkit"] }}
 test = [{{ name = "stress", path = {tests:?} }}]
 profile.dev = {{ debug = "line-tables-only", incremental = false }}
 "#,
