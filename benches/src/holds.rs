@@ -102,17 +102,26 @@ fn futexes() -> &'static kfutex::Futexes<Thread, MeasuringLock> {
 }
 
 pub fn wakes(report: &mut Report) {
-    let [few, many] = report.measure([100, 20_000].map(|count| wake(count, Holds::longest)));
+    let [few, few_cold, many] = report.measure([
+        wake("of 100", 100, 0, Holds::longest),
+        // Queueing a crowd pushes the first waiters, and the code that wakes them, out of the caches.
+        wake("of 100, queued before 19900 others", 100, 19_900, Holds::longest),
+        wake("of 20000", 20_000, 0, Holds::longest),
+    ]);
     report.row("Longest hold in a wake of 20000", &many, &few, Target::Ratio(5.0));
-    let [few, many] = report.measure([100, 20_000].map(|count| wake(count, Holds::mean)));
+    report.row("Longest hold in a wake of 20000", &many, &few_cold, Target::None);
+    let [few, many] = report
+        .measure([wake("of 100", 100, 0, Holds::mean), wake("of 20000", 20_000, 0, Holds::mean)]);
     report.row("Mean hold in a wake of 20000", &many, &few, Target::None);
 }
 
-fn wake(count: usize, figure: fn(Holds) -> Duration) -> Side<'static> {
-    let (futexes, task, [cell]) = (futexes(), kernel::thread(), kernel::words());
-    side(format!("of {count}"), move || {
-        let wait = |_| asleep(futexes.wait_async(&task, word(cell).holds(0), None));
-        let mut crowd: Vec<_> = (0..count).map(wait).collect();
+/// A wake of `count`, after which `others` have queued on another word.
+fn wake(name: &str, count: usize, others: usize, figure: fn(Holds) -> Duration) -> Side<'static> {
+    let (futexes, task, [cell, other]) = (futexes(), kernel::thread(), kernel::words());
+    side(name.into(), move || {
+        let wait = |cell| asleep(futexes.wait_async(&task, word(cell).holds(0), None));
+        let mut crowd: Vec<_> = (0..count).map(|_| wait(cell)).collect();
+        let _others: Vec<_> = (0..others).map(|_| wait(other)).collect();
         let holds =
             Holds::of(|| assert_eq!(futexes.wake(&task, word(cell), usize::MAX), Ok(count)));
         assert!(crowd.iter_mut().all(|wait| poll(wait.as_mut()) == Poll::Ready(Ok(()))));
