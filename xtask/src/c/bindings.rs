@@ -26,7 +26,8 @@ pub fn check(update: bool) -> Result<()> {
 }
 
 fn generate() -> Result<String> {
-    debian::install(&["bindgen"])?;
+    // It needs the library and the headers of clang, but does not depend on them.
+    debian::install(&["bindgen", "clang"])?;
     let mut bindgen = limited(60, "/usr/bin/bindgen");
     bindgen.args(["--use-core", "--ctypes-prefix=core::ffi", "--size_t-is-usize"]);
     bindgen.args(["--no-layout-tests", "--no-doc-comments", "--no-derive-debug"]);
