@@ -13,3 +13,4 @@ mod job;
 mod kernel;
 mod models;
 mod race;
+mod stacks;
