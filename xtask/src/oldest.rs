@@ -40,10 +40,11 @@ fn library() -> Result<Value> {
     packages.find(|package| package["name"] == "kfutex").cloned().context("no package is kfutex")
 }
 
-/// Every subset of the library's features.
+/// Every subset of the features that are for the library's users.
 fn feature_sets(library: &Value) -> Result<Vec<Vec<&str>>> {
     let mut sets = vec![Vec::new()];
-    for name in library["features"].as_object().context("the library lists no features")?.keys() {
+    let features = library["features"].as_object().context("the library lists no features")?;
+    for name in features.keys().filter(|name| !name.starts_with('_')) {
         let with: Vec<_> = sets.iter().map(|set| [set, &[name.as_str()][..]].concat()).collect();
         sets.extend(with);
     }

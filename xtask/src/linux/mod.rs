@@ -37,6 +37,9 @@ pub struct Options {
     /// Compares the cost of kfutex with that of Linux's own futex, in kernels without checks.
     #[arg(long, conflicts_with_all = ["stock", "smp", "time_limit", "command"])]
     bench: bool,
+    /// Builds the kernel, and boots nothing.
+    #[arg(long, conflicts_with_all = ["bench", "smp", "time_limit", "no_kvm", "command"])]
+    build: bool,
     /// A static x86-64 or i386 executable or a C file, and its arguments. Without one, the suite.
     #[arg(value_name = "PROGRAM", trailing_var_arg = true)]
     command: Vec<String>,
@@ -57,6 +60,9 @@ pub fn main(options: &Options) -> Result<ExitCode> {
     let job = options.command.split_first().map(|(name, rest)| job(name, rest)).transpose()?;
     let futex = if options.stock { Futex::Stock } else { Futex::Kfutex };
     let kernel = &image::build(Profile::Debug, futex)?;
+    if options.build {
+        return Ok(ExitCode::SUCCESS);
+    }
     let machine = Machine {
         kernel,
         engine: engine(kernel)?,
