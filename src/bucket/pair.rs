@@ -65,39 +65,48 @@ impl<'a, T, L: RawMutex> Pair<'a, T, L> {
         self.check_move()?;
         let (place, arrival) = (self.target().bucket.as_place(), self.target().tick());
         let mut moved = 0;
-        // SAFETY: both locks are held, so the nodes are ours from leaving one queue to joining the
-        // other, and no hook runs meanwhile. The target outlives their waits.
-        unsafe {
-            while moved < count && self.source().first_pi(from).is_none() {
-                let Some(head) = self.source().plain.head(from) else { break };
-                let head = NodeRef::new(head.as_ptr());
-                let members = head.fields().member_count.get() as usize;
-                if members > count - moved {
-                    break;
+        if self.source().first_pi(from).is_none() {
+            loop {
+                let head = self.source().plain.head(from).filter(|_| moved < count);
+                let Some(head) = head.map(NodeRef::as_ptr) else { return Ok(moved) };
+                // SAFETY: both locks are held, so the group is ours from leaving one queue to
+                // joining the other, and no hook runs meanwhile. The target outlives its waits.
+                unsafe {
+                    let head = NodeRef::new(head);
+                    let members = head.fields().member_count.get() as usize;
+                    if members > count - moved {
+                        break;
+                    }
+                    let source = &mut self.source().queue;
+                    source.plain.remove_group(head, |node| node.address(place, to, arrival));
+                    source.len -= members;
+                    let target = &mut self.target().queue;
+                    target.plain.push_group(head);
+                    target.len += members;
+                    moved += members;
                 }
-                self.source()
-                    .queue
-                    .plain
-                    .remove_group(head, |node| node.address(place, to, arrival));
-                self.source().queue.len -= members;
-                self.target().queue.plain.push_group(head);
-                self.target().queue.len += members;
-                moved += members;
             }
+        }
+        Ok(moved + self.move_each(from, to, count - moved)?)
+    }
 
-            // What is left is a part of a group, or shares its word with a PI waiter.
-            let mut selection = Selection::new(Kind::Plain, count - moved);
-            let mut rest = NodeList::new(InList::NEW);
+    /// Moves a part of a group, or waiters that share their word with a PI waiter.
+    fn move_each(&mut self, from: &Key, to: &Key, count: usize) -> Result<usize> {
+        let (place, arrival) = (self.target().bucket.as_place(), self.target().now());
+        let (mut selection, mut nodes) =
+            (Selection::new(Kind::Plain, count), NodeList::new(InList::NEW));
+        // SAFETY: as for a group.
+        unsafe {
             self.source()
                 .queue
-                .select(from, &mut selection, usize::MAX, |node| rest.push_back(node.as_link()));
-            while let Some(node) = rest.pop_front() {
+                .select(from, &mut selection, usize::MAX, |node| nodes.push_back(node.as_link()));
+            while let Some(node) = nodes.pop_front() {
                 self.source().queue.len -= 1;
                 self.target().queue.len += 1;
                 node.address(place, to, arrival);
                 self.target().queue.link(NodeRef::from_link(node), Kind::Plain);
             }
-            Ok(moved + selection.result()?)
         }
+        selection.result()
     }
 }
