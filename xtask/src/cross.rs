@@ -76,9 +76,10 @@ pub fn cargo(subcommand: &str, target: &str) -> Result<Command> {
     Ok(command)
 }
 
-fn rustup_provides(target: &str) -> Result<bool> {
+/// Whether rustup has `core` for `target`, or can fetch it.
+pub fn rustup_provides(target: &str) -> Result<bool> {
     let rustup = |arguments: &[&str]| {
-        let output = limited(10, "rustup").arg("target").args(arguments).output();
+        let output = limited(40, "rustup").arg("target").args(arguments).output();
         output.ok().filter(|output| output.status.success())
     };
     let Some(installed) = rustup(&["list", "--installed"]) else {

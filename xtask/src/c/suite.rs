@@ -30,7 +30,6 @@ pub fn check() -> Result<()> {
 pub fn sanitize() -> Result<()> {
     let rustc = |what: &str| read(limited(60, "rustc").args(["--print", what]));
     let (host, runtimes) = (rustc("host-tuple")?, rustc("target-libdir")?);
-    targets::PIE.install_tools()?;
     in_parallel(&[("address", "_rt.asan.a"), ("thread", "_rt.tsan.a")], |&(sanitizer, suffix)| {
         // Rust's runtime is newer than the C compiler's, and serves both.
         let runtime = std::fs::read_dir(runtimes.trim())?
@@ -41,13 +40,19 @@ pub fn sanitize() -> Result<()> {
         let dir = scratch(&format!("capi/{sanitizer}"))?;
         for library in Library::KERNELS {
             let has_kit = library == Library::Pi;
-            let mut cargo = targets::cargo_with_core()?;
+            // The fence in `Arc` gives ThreadSanitizer false reports unless `alloc` is built for it.
+            let mut cargo = match sanitizer {
+                "thread" => targets::cargo_with_core()?,
+                _ => targets::usual_cargo(),
+            };
             let features = if has_kit { "pi,testkit" } else { library.feature() };
             dist::static_library(cargo.args(["--target", host.trim()]), features, &dir);
             let flags = "-Zexternal-clangrt -Copt-level=1 -Cdebug-assertions";
             run(cargo.env("RUSTFLAGS", format!("-Zsanitizer={sanitizer} {flags}")))?;
             let rusts = dir.join(host.trim()).join(dist::STATIC_LIBRARY);
-            let inputs = [&rusts, Path::new(&runtime), Path::new("-lm")];
+            // A `core` that was not rebuilt names this function, but nothing unwinds.
+            let personality = Path::new("-Wl,--defsym=rust_eh_personality=0");
+            let inputs = [&rusts, Path::new(&runtime), Path::new("-lm"), personality];
             let program =
                 build(sanitizer, library, &[&format!("-fsanitize={sanitizer}")], &inputs)?;
             test(&program, has_kit)?;

@@ -54,7 +54,7 @@ impl Target {
         if !self.tool("ld").arg("--version").output()?.status.success() {
             debian::install(&[&format!("binutils-{}", self.binutils.replace('_', "-"))])?;
         }
-        cargo_with_core().map(drop)
+        self.cargo().map(drop)
     }
 
     /// One of its GNU binutils.
@@ -69,8 +69,14 @@ impl Target {
 
     /// `cargo rustc` for it.
     pub fn cargo(&self) -> Result<Command> {
-        let mut cargo = cargo_with_core()?;
-        if self.rust == self.folder() {
+        let is_built_in = self.rust == self.folder();
+        // The `core` that rustup has for x86-64 calls through a global offset table.
+        let can_use_rustups = is_built_in && self.emulation != PIE.emulation;
+        let mut cargo = match can_use_rustups && cross::rustup_provides(self.rust)? {
+            true => usual_cargo(),
+            false => cargo_with_core()?,
+        };
+        if is_built_in {
             cargo.args(["--target", self.rust]);
         } else {
             cargo.args(["-Zjson-target-spec", "--target"]).arg(root().join("capi").join(self.rust));
@@ -87,6 +93,13 @@ impl Target {
     }
 }
 
+/// The usual toolchain's `cargo rustc`, with unstable flags allowed.
+pub fn usual_cargo() -> Command {
+    let mut cargo = limited(900, "cargo");
+    cargo.arg("rustc").env("RUSTC_BOOTSTRAP", "1");
+    cargo
+}
+
 /// A `cargo rustc` that compiles `core` and `alloc` too, so that the same flags hold there. It is the
 /// usual toolchain's if that has their source, and Debian's if not.
 pub fn cargo_with_core() -> Result<Command> {
@@ -94,7 +107,7 @@ pub fn cargo_with_core() -> Result<Command> {
     if !Path::new(sysroot.trim()).join("lib/rustlib/src/rust/library").exists() {
         return cross::debian_cargo("rustc");
     }
-    let mut cargo = limited(900, "cargo");
-    cargo.args(["rustc", "-Zbuild-std=core,alloc"]).env("RUSTC_BOOTSTRAP", "1");
+    let mut cargo = usual_cargo();
+    cargo.arg("-Zbuild-std=core,alloc");
     Ok(cargo)
 }
