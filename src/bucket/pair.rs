@@ -63,36 +63,36 @@ impl<'a, T, L: RawMutex> Pair<'a, T, L> {
     /// waiter that is not plain stops it with an error.
     pub(crate) fn move_plain(&mut self, from: &Key, to: &Key, count: usize) -> Result<usize> {
         self.check_move()?;
+        if self.source().first_pi(from).is_some() {
+            return self.move_each(from, to, count);
+        }
         let (place, arrival) = (self.target().bucket.as_place(), self.target().tick());
         let mut moved = 0;
-        if self.source().first_pi(from).is_none() {
-            loop {
-                let head = self.source().plain.head(from).filter(|_| moved < count);
-                let Some(head) = head.map(NodeRef::as_ptr) else { return Ok(moved) };
-                // SAFETY: both locks are held, so the group is ours from leaving one queue to
-                // joining the other, and no hook runs meanwhile. The target outlives its waits.
-                unsafe {
-                    let head = NodeRef::new(head);
-                    let members = head.fields().member_count.get() as usize;
-                    if members > count - moved {
-                        break;
-                    }
-                    let source = &mut self.source().queue;
-                    source.plain.remove_group(head, |node| node.address(place, to, arrival));
-                    source.len -= members;
-                    let target = &mut self.target().queue;
-                    target.plain.push_group(head);
-                    target.len += members;
-                    moved += members;
-                }
+        while moved < count {
+            let Some(head) = self.source().plain.head(from) else { break };
+            let (members, head) = (head.fields().member_count.get() as usize, head.as_ptr());
+            if members > count - moved {
+                return Ok(moved + self.move_each(from, to, count - moved)?);
             }
+            // SAFETY: both locks are held, so the group is ours from leaving one queue to joining
+            // the other, and no hook runs meanwhile. The target outlives its waits.
+            unsafe {
+                let head = NodeRef::new(head);
+                let source = &mut self.source().queue;
+                source.plain.remove_group(head, |node| node.address(place, to, arrival));
+                source.len -= members;
+                let target = &mut self.target().queue;
+                target.plain.push_group(head);
+                target.len += members;
+            }
+            moved += members;
         }
-        Ok(moved + self.move_each(from, to, count - moved)?)
+        Ok(moved)
     }
 
     /// Moves a part of a group, or waiters that share their word with a PI waiter.
     fn move_each(&mut self, from: &Key, to: &Key, count: usize) -> Result<usize> {
-        let (place, arrival) = (self.target().bucket.as_place(), self.target().now());
+        let (place, arrival) = (self.target().bucket.as_place(), self.target().tick());
         let (mut selection, mut nodes) =
             (Selection::new(Kind::Plain, count), NodeList::new(InList::NEW));
         // SAFETY: as for a group.
