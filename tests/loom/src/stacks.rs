@@ -1,7 +1,7 @@
 //! Keeping the stacks of loom's threads from one schedule to the next.
 //!
-//! Loom maps a stack for each thread of each schedule, and on a virtual machine the page faults
-//! take a third of its time. These two functions stand in for the C library's in this program.
+//! Loom maps a stack for each thread of each schedule, and on a virtual machine that doubles
+//! its time. These two functions stand in for the C library's in this program.
 
 #![cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
 

@@ -71,7 +71,7 @@ impl Target {
     pub fn cargo(&self) -> Result<Command> {
         let is_built_in = self.rust == self.folder();
         // The `core` that rustup has for x86-64 calls through a global offset table.
-        let can_use_rustups = is_built_in && self.emulation != PIE.emulation;
+        let can_use_rustups = is_built_in && !self.rust.starts_with("x86_64");
         let mut cargo = match can_use_rustups && cross::rustup_provides(self.rust)? {
             true => usual_cargo(),
             false => cargo_with_core()?,
