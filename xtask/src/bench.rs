@@ -13,8 +13,8 @@ pub struct Args {
     /// Redraw the plot in docs/
     #[arg(long, conflicts_with = "filter")]
     plot: bool,
-    /// Run each benchmark once without timing it, to see that it works
-    #[arg(long, conflicts_with_all = ["check", "plot"])]
+    /// Run each benchmark once without timing it. The only target that it can miss is the stack's
+    #[arg(long, conflicts_with = "plot")]
     smoke: bool,
     /// Run only the cases whose name matches this regular expression; one that matches none lists them
     filter: Option<String>,
