@@ -111,27 +111,38 @@ struct Target {
 }
 
 const X86_64: Target =
-    Target { name: "x86-64", packages: &["gcc", "libc6-dev"], flags: &["-w"], probe: &["true"] };
+    Target { name: "x86-64", packages: &["gcc", "libc6-dev"], flags: &[], probe: &["true"] };
 
 // Not gcc-multilib, which conflicts with the cross compilers: it adds only this include path.
 const I386: Target = Target {
     name: "i386",
     packages: &["gcc", "libc6-dev-i386", "lib32gcc-12-dev"],
-    flags: &["-w", "-m32", "-idirafter", "/usr/include/x86_64-linux-gnu"],
+    flags: &["-m32", "-idirafter", "/usr/include/x86_64-linux-gnu"],
     probe: &["/lib/ld-linux.so.2", "--version"],
 };
+
+/// The selftests that count on other threads to run within a short sleep. See patience.c.
+const HASTY: [&str; 4] =
+    ["futex_requeue", "futex_requeue_pi_signal_restart", "futex_wait", "futex_waitv"];
 
 /// Builds Linux's selftests, and returns a plan to run the next argument, a script, among them.
 fn among_selftests(dir: &Path, target: &Target) -> Result<Plan> {
     debian::install(target.packages)?;
     let built = dir.join(format!("selftests-{}", target.name));
     fs::create_dir_all(&built)?;
+    let patience = built.join("patience.o").display().to_string();
+    let flags = ["-Wall", "-Wextra", "-Werror", "-c", "-o", &patience];
+    run(limited(120, "gcc").args(target.flags).args(flags).arg(own_program("patience.c")))?;
     for source in fs::read_dir(selftests::sources()?)? {
         let file = source?.file_name();
-        if let Some(name) = file.to_string_lossy().strip_suffix(".c")
-            && !built.join(name).exists()
-        {
-            selftests::compile("gcc", target.flags, name, &built.join(name))?;
+        if let Some(name) = file.to_string_lossy().strip_suffix(".c") {
+            let mut flags = [target.flags, &["-w"]].concat();
+            if HASTY.contains(&name) {
+                flags.extend([&patience, "-Wl,--wrap=usleep,--wrap=pthread_kill,--wrap=syscall"]);
+            } else if built.join(name).exists() {
+                continue;
+            }
+            selftests::compile("gcc", &flags, name, &built.join(name))?;
         }
     }
     // They never remove their System V segments.
