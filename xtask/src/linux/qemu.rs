@@ -52,9 +52,11 @@ impl Engine {
         Ok(if fs::read_to_string(memo)? == "true" { Self::Kvm } else { Self::Emulator })
     }
 
-    /// How fast the guest's time-stamp counter runs. Under emulation Linux cannot measure that.
-    fn kilohertz(self) -> u64 {
-        if self == Self::Counter { 1_000_000 } else { host_kilohertz() }
+    /// The boot options that say how fast the guest's clocks run, where Linux cannot measure that.
+    fn clock_rates(self) -> String {
+        let kilohertz = if self == Self::Counter { 1_000_000 } else { host_kilohertz() };
+        let apic = if self == Self::Emulator { " apic_1ghz" } else { "" };
+        format!("tsc_early_khz={kilohertz}{apic}")
     }
 
     fn arguments(self) -> &'static str {
@@ -138,8 +140,7 @@ impl Machine<'_> {
         // Without ACPI, Linux finds one CPU in each socket.
         qemu.args(["-smp", &format!("{0},sockets={0}", self.cpus)]);
         qemu.args(["-serial", "file:log", "-serial", "stdio"]);
-        qemu.arg("-append")
-            .arg(format!("{COMMAND_LINE} tsc_early_khz={}", self.engine.kilohertz()));
+        qemu.arg("-append").arg(format!("{COMMAND_LINE} {}", self.engine.clock_rates()));
         qemu.arg("-kernel").arg(self.kernel).arg("-initrd").arg(archive);
         qemu.stdout(Stdio::piped()).stderr(File::create(dir.join("errors"))?);
         Ok(qemu)

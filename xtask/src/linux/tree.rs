@@ -1,7 +1,7 @@
 //! Debian's Linux source, unpacked under `target/linux`, with the port hooked in.
 //!
 //! Linux is GPL, so nothing here quotes it: its files only gain lines of ours. Those that change
-//! what Linux does are conditional on `CONFIG_KFUTEX`, so one tree builds both kernels.
+//! its futex are conditional on `CONFIG_KFUTEX`, so one tree builds both kernels.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -19,7 +19,7 @@ const TOOLS: [&str; 8] =
 pub const PORT: &str = "kernel/kfutex";
 
 /// Each file, and what is added at its end.
-const APPENDED: [(&str, &str); 5] = [
+const APPENDED: [(&str, &str); 6] = [
     ("init/Kconfig", "source \"kernel/kfutex/Kconfig\"\n"),
     (
         "kernel/Makefile",
@@ -29,6 +29,14 @@ const APPENDED: [(&str, &str); 5] = [
     (
         "net/core/Makefile",
         "ifndef CONFIG_INET\nobj-y := $(filter-out request_sock.o,$(obj-y))\nendif\n",
+    ),
+    // A boot option that gives the rate of QEMU's APIC timer. Linux otherwise measures it, and if
+    // the host pauses QEMU meanwhile, gets it wrong or goes without precise timers.
+    (
+        "arch/x86/kernel/apic/apic.c",
+        "static int __init port_apic_rate(char *unused)\n\
+         { lapic_timer_period = NSEC_PER_SEC / HZ; return 0; }\n\
+         early_param(\"apic_1ghz\", port_apic_rate);\n",
     ),
     // The scheduler calls this when a task's priority is set. The port's takes over the name.
     (
