@@ -70,7 +70,8 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Runs one case with its output in `log`, and returns how many calls the runner served.
 fn judge(plan: &Plan, runner: Option<&Path>, log: &Path) -> Result<String> {
-    let mut command = limited(300, runner.unwrap_or(Path::new("env")));
+    // Python's tests take a minute and a half, and several times that on a busy host.
+    let mut command = limited(900, runner.unwrap_or(Path::new("env")));
     if runner.is_some() {
         command.args(["--stats", "--"]);
     }
