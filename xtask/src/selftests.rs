@@ -26,11 +26,11 @@ pub fn sources() -> Result<PathBuf> {
     Ok(dir.join("futex/functional"))
 }
 
-/// Compiles the selftest `name`, unchanged, to `output`.
+/// Compiles the selftest `name`, unchanged, to `output`. Its warnings are not ours to mend.
 pub fn compile(compiler: &str, flags: &[&str], name: &str, output: &Path) -> Result<()> {
     run(limited(120, compiler)
         .current_dir(sources()?)
-        .args(["-D_GNU_SOURCE", "-I../include", "-I../.."])
+        .args(["-w", "-D_GNU_SOURCE", "-I../include", "-I../.."])
         .args(flags)
         .args([&format!("{name}.c"), "-lpthread", "-lrt", "-o"])
         .arg(output))

@@ -136,7 +136,7 @@ fn among_selftests(dir: &Path, target: &Target) -> Result<Plan> {
     for source in fs::read_dir(selftests::sources()?)? {
         let file = source?.file_name();
         if let Some(name) = file.to_string_lossy().strip_suffix(".c") {
-            let mut flags = [target.flags, &["-w"]].concat();
+            let mut flags = target.flags.to_vec();
             if HASTY.contains(&name) {
                 flags.extend([&patience, "-Wl,--wrap=usleep,--wrap=pthread_kill,--wrap=syscall"]);
             } else if built.join(name).exists() {

@@ -63,7 +63,7 @@ pub fn run(machine: Machine) -> Result<()> {
     let machine = Machine { slow_clock: 50, ..machine };
     for (name, runs) in SELFTESTS {
         let program = scratch("kernel")?.join(name);
-        selftests::compile(COMPILER, &["-static", "-O2", "-w"], name, &program)?;
+        selftests::compile(COMPILER, &["-static", "-O2"], name, &program)?;
         for arguments in runs {
             results.push(passes(machine, &program, arguments, false)?);
         }

@@ -154,7 +154,7 @@ fn selftest_jobs(abi: Abi, tally: &mut Tally) -> Result<Vec<Job>> {
         }
         if !built.contains_key(name) {
             let program = abi.output(name)?;
-            selftests::compile("gcc", &[abi.flags(), vec!["-w"]].concat(), name, &program)?;
+            selftests::compile("gcc", &abi.flags(), name, &program)?;
             built.insert(name, program);
         }
         jobs.push(Job::new(&built[name], arguments));
